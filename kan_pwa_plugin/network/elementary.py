@@ -1,0 +1,59 @@
+"""The small families that other constructions are made of: ReLUs, the square, and the reciprocal square root."""
+
+import torch
+from torch import Tensor
+
+from .basis import Basis
+
+
+class Hinges(Basis):
+    """φ_b(z) = relu(z − knot_b), with ``knots`` [neuron or 1, basis]."""
+
+    piecewise_linear = True
+
+    def __init__(self, knots: Tensor) -> None:
+        self.knots = self.kinks = torch.atleast_2d(knots.double())
+        self.size = self.knots.shape[-1]
+
+    @property
+    def name(self) -> str:
+        return "ReLU"
+
+    def values(self, z: Tensor) -> Tensor:
+        return (z.unsqueeze(-2) - self.knots.unsqueeze(-1)).relu()
+
+    def tabulate(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        # A hinge at distances p and q from the ends of its cell lies pq / (p + q) ≤ min(p, q) below the chord.
+        offset = points.unsqueeze(-2) - self.knots.unsqueeze(-1)
+        return offset.relu(), torch.minimum(-offset[..., :-1], offset[..., 1:]).relu_()
+
+
+class Square(Basis):
+    """φ(z) = z²."""
+
+    size = 1
+    reach = 1e6
+
+    def values(self, z: Tensor) -> Tensor:
+        return z.square().unsqueeze(-2)
+
+    def tabulate(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self.values(points), self.values(points.diff() / 2)
+
+
+class InverseSquareRoot(Basis):
+    """φ(z) = 1/√z, for arguments that are at least about ``floor``."""
+
+    size = 1
+
+    def __init__(self, floor: float) -> None:
+        self.reach = self.scale = max(floor, 1e-30)
+
+    def values(self, z: Tensor) -> Tensor:
+        return z.rsqrt().unsqueeze(-2)
+
+    def tabulate(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        # φ'' = ¾ z^(−5/2) is largest at the left end, and φ is monotone.
+        values = self.values(points)
+        relative = (points.diff() / points[..., :-1]).unsqueeze(-2)
+        return values, values[..., :-1] * (3 / 32 * relative.square()).clamp(max=1)

@@ -1,0 +1,38 @@
+"""Progress of long work: silent in the library, drawn on stderr inside :func:`showing_progress`."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+_display: ContextVar[Progress | None] = ContextVar("display", default=None)
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Draw the tasks started in this block, if stderr is a terminal."""
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    hidden = not console.is_terminal
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=hidden) as display:
+        token = _display.set(display)
+        try:
+            yield
+        finally:
+            _display.reset(token)
+
+
+@contextmanager
+def task(description: str, total: float | None = None) -> Iterator[Callable[[float], None]]:
+    """Yield a function that advances this task by an amount, out of ``total``."""
+    display = _display.get()
+    if display is None:
+        yield lambda _amount: None
+        return
+    handle = display.add_task(description, total=total)
+    try:
+        yield lambda amount: display.advance(handle, amount)
+    finally:
+        display.remove_task(handle)
