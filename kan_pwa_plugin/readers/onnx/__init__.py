@@ -1,0 +1,39 @@
+"""Read an ONNX model by what it computes, whichever nodes its exporter chose.
+
+``trace`` runs the graph on forms (``atoms``) in place of numbers, with one handler per operator (``elementwise``,
+``linear``, ``movement``, ``normalisation``). ``assemble`` turns the atoms that the output needs into nodes, and
+``check`` compares the result with onnxruntime.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import onnx
+
+from ...errors import ModelError
+from ...network.graph import Network
+from .assemble import assemble
+from .check import compare
+from .file import read_model, serialise
+from .replay import Session
+from .signature import signature_of
+from .trace import trace
+
+__all__ = ["network_from_onnx", "read_model"]
+
+
+def network_from_onnx(model: onnx.ModelProto) -> Network:
+    """The network that a self-contained model computes. Raises ModelError unless onnxruntime agrees with it."""
+    original = serialise(model)
+    signature = signature_of(model)
+    try:
+        with np.errstate(all="ignore"):
+            atoms, output = trace(model, signature)
+            network = Network(assemble(atoms, output, signature.shape), original=original)
+    except (RecursionError, MemoryError) as error:
+        raise ModelError("the model is too deep or too large to read") from error
+    network.check_finite()
+    if not compare(network, Session(original)):
+        note = "The model is undefined at every input tried, so its reading could not be compared with onnxruntime."
+        return replace(network, assumptions=(note,))
+    return network

@@ -1,0 +1,99 @@
+"""Compare a network with onnxruntime, allowing for the rounding of the model's own type and no more."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import ModelError
+from ...network.graph import Network
+from ...network.nodes import Layer, Node
+from .replay import Session
+
+_POINTS = 16
+#: Centre and radius of each box sampled. The positive ones are for models with logarithms and roots.
+_BOXES = ((0.0, 0.1), (0.0, 1.0), (0.0, 3.0), (0.0, 10.0), (0.5, 0.5), (5.0, 4.0))
+_FAR_BOXES = ((-0.5, 0.5), (-5.0, 4.0), (100.0, 50.0), (-100.0, 50.0), (1e4, 5e3))
+#: Points per box that may disagree, since rounding can put one on the other side of a jump or next to a pole.
+_STRAYS = 1
+_TRIALS = 4
+#: The allowance, in multiples of the effect of one rounding at each node.
+_ROUNDINGS = 64
+
+
+def compare(network: Network, session: Session) -> bool:
+    """Raise ModelError on a mismatch. Return whether any point was found at which the model is defined."""
+    random = np.random.default_rng(0)
+    # Some of onnxruntime's float64 kernels keep their attributes, or compute, in float32.
+    epsilon = float(max(np.finfo(session.signature.dtype).eps, np.finfo(np.float32).eps))
+    compared = False
+    for boxes in (_BOXES, _FAR_BOXES):
+        for centre, radius in boxes:
+            x = random.uniform(centre - radius, centre + radius, (_POINTS, network.inputs))
+            x = x.astype(session.signature.dtype).astype(np.float64)
+            theirs = session(x)
+            _check_rows(session, x, theirs)
+            compared |= _check_values(network, x, theirs, epsilon)
+        if compared:
+            break
+    return compared
+
+
+def _check_rows(session: Session, x: np.ndarray, y: np.ndarray) -> None:
+    """Changing every other row must leave the rest exactly as they were."""
+    if session.signature.rows == 1:
+        return
+    for kept in (0, 1):
+        changed = x / 2 + 0.25
+        changed[kept::2] = x[kept::2]
+        if not np.array_equal(session(changed)[kept::2], y[kept::2], equal_nan=True):
+            raise ModelError(
+                "the model mixes the rows of a batch, or is random; call eval() before exporting, and keep the batch "
+                "on the first axis of the input and the output"
+            )
+
+
+def _check_values(network: Network, x: np.ndarray, theirs: np.ndarray, epsilon: float) -> bool:
+    ours = network(x)
+    if ours.shape != theirs.shape:
+        raise ModelError(f"the model mixes the rows of a batch: it has {ours.shape[1]} outputs only for a single row")
+    defined = np.isfinite(ours) & np.isfinite(theirs)
+    error = np.abs(np.where(defined, ours, 0) - np.where(defined, theirs, 0))
+    wrong = error > _ROUNDINGS * epsilon * np.abs(ours)
+    strays = min(_STRAYS, defined.any(1).sum() // 2)
+    if wrong.any(1).sum() > strays:
+        wrong &= error > _ROUNDINGS * _rounding_effect(network, x, ours, epsilon)
+    if wrong.any(1).sum() > strays:
+        point, out = np.unravel_index(np.argmax(error * wrong), error.shape)
+        raise ModelError(
+            f"the model cannot be read faithfully: at an input of size {np.abs(x[point]).max():.3g}, output {out} is "
+            f"{theirs[point, out]:.7g} in onnxruntime and {ours[point, out]:.7g} over the real numbers. Remove any "
+            "step that depends on rounding, overflow or integer arithmetic"
+        )
+    return bool(defined.any())
+
+
+def _rounding_effect(network: Network, x: np.ndarray, y: np.ndarray, epsilon: float) -> np.ndarray:
+    """[batch, outputs] how far the outputs move when every node is disturbed by about one rounding."""
+    generator = torch.Generator().manual_seed(0)
+    effect = np.zeros_like(y)
+    for _ in range(_TRIALS):
+        values: list[Tensor] = []
+        for node in network.nodes:
+            value = node.evaluate(values) if values else torch.from_numpy(x)
+            noise = torch.randn(value.shape, generator=generator, dtype=torch.float64)
+            values.append(value + epsilon * noise * _magnitude(node, value, values))
+        effect = np.maximum(effect, np.abs(values[-1].numpy() - y))
+    return effect
+
+
+def _magnitude(node: Node, value: Tensor, earlier: list[Tensor]) -> Tensor:
+    """[batch, size] the size of what a node adds up. Fast kernels err by a rounding of 1 even where φ is small."""
+    if not isinstance(node, Layer):
+        return value.abs()
+    total = node.bias.abs()
+    for linear in node.linear:
+        total = total + earlier[linear.source].abs() @ linear.weight.abs().T
+    for curves in node.curves:
+        features = curves.basis.values(earlier[curves.source].T.contiguous()).abs() + 1
+        total = total + (curves.weight.abs().flatten(1) @ features.flatten(0, 1)).T
+    return total

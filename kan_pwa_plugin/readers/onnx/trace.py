@@ -1,0 +1,157 @@
+"""Run a graph on forms, folding everything that does not depend on the input."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import onnx
+import onnx.inliner
+from onnx import GraphProto, NodeProto, TensorProto, numpy_helper
+
+from ...errors import ModelError
+from . import elementwise, linear, movement, normalisation
+from .atoms import Atoms
+from .call import Call, Handler
+from .forms import Unreadable, as_forms, checked_shape, is_traced, make
+from .signature import Signature
+from .sums import absorb
+
+HANDLERS: dict[str, Handler] = elementwise.HANDLERS | linear.HANDLERS | movement.HANDLERS | normalisation.HANDLERS
+
+_STANDARD = ("", "ai.onnx")
+_OLDEST_OPSET = 7  # Broadcasting followed other rules before.
+#: Operators for which an infinite scalar means "no limit" and is not a broken weight.
+_TAKE_INFINITY = {"Clip", "Min", "Max", "Equal", "Less", "LessOrEqual", "Greater", "GreaterOrEqual", "Cast", "CastLike"}
+_ADVICE = {
+    **dict.fromkeys(("Softmax", "LogSoftmax", "ArgMax", "ArgMin"), "export the model up to its logits"),
+    **dict.fromkeys(("Conv", "ConvTranspose", "AveragePool"), "replace it by the equivalent Linear layer"),
+    **dict.fromkeys(("Loop", "Scan"), "export with the loop unrolled"),
+}
+_GENERAL_ADVICE = "write that step with elementwise arithmetic, matrix products, sums and reshaping"
+_MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, NotImplementedError)
+
+
+def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarray]:
+    """The atoms of a model, and the forms [output] of its result for one sample.
+
+    Every row of a fixed batch is given the same sample. Whether rows are mixed is left to the final comparison.
+    """
+    opset = max((entry.version for entry in model.opset_import if entry.domain in _STANDARD), default=0)
+    if opset < _OLDEST_OPSET:
+        raise ModelError(f"the model uses opset {opset}; export it with opset 13 or later")
+    graph = (onnx.inliner.inline_local_functions(model) if model.functions else model).graph
+    inputs, rows = math.prod(signature.shape), signature.rows or 1
+    try:
+        shape = checked_shape(signature.shape_for(rows))
+    except (Unreadable, ValueError) as error:
+        raise ModelError(f"cannot read the input {signature.name!r}: {error}") from error
+    atoms = Atoms(inputs)
+    sample = make(np.arange(1, inputs + 1)).reshape(signature.shape)
+    (output,) = _run(graph, {signature.name: np.broadcast_to(sample, shape)}, atoms, opset)
+    if not isinstance(output, np.ndarray) or not output.size or output.size % rows:
+        raise ModelError("the model's output is not a tensor with one row for each row of the input")
+    return atoms, as_forms(output).reshape(rows, -1)[0]
+
+
+def _run(graph: GraphProto, outer: dict[str, Any], atoms: Atoms, opset: int) -> list[Any]:
+    nodes = _needed_nodes(graph)
+    readers: dict[str, list[str]] = defaultdict(list)
+    for node in nodes:
+        for name in set(_names_read(node)):
+            readers[name].append(node.op_type)
+    values = outer | {"": None}
+    for tensor in graph.initializer:
+        if tensor.name in readers or any(tensor.name == output.name for output in graph.output):
+            values[tensor.name] = _checked(tensor.name, _array(tensor), readers[tensor.name])
+    for node in nodes:
+        results = _results(node, values, atoms, opset)
+        for name, value in zip(node.output, results, strict=False):
+            if node.op_type == "Constant":
+                _checked(name, value, readers[name])
+            if isinstance(value, np.ndarray) and is_traced(value):
+                value = absorb(atoms, value)
+                if sum(op not in ("Shape", "Size") for op in readers[name]) > 1:
+                    atoms["shared"][value["atom"]] = True
+            if name:
+                values[name] = value
+    return [_value(values, output.name, "the graph's output") for output in graph.output]
+
+
+def _results(node: NodeProto, values: dict[str, Any], atoms: Atoms, opset: int) -> list[Any]:
+    op = node.op_type if node.domain in _STANDARD else f"{node.domain}::{node.op_type}"
+    where = f"{op} (node {node.name or node.output[0]!r})"
+    inputs = [_value(values, name, where) for name in node.input]
+    try:
+        attributes = {attribute.name: _attribute(attribute) for attribute in node.attribute}
+        call = Call(op, inputs, attributes, len(node.output), opset, atoms)
+        if op == "If":
+            return _run(attributes["then_branch" if call.constant(0) else "else_branch"], values, atoms, opset)
+        results = HANDLERS[op](call) if op in HANDLERS else _fold(node, call)
+    except Unreadable as error:
+        raise ModelError(f"cannot read the operator {where}: {error}") from error
+    except _MALFORMED as error:
+        raise ModelError(f"the operator {where} is malformed: {error}") from error
+    results = results if isinstance(results, tuple) else (results,)
+    return [result if isinstance(result, list) else np.asarray(result) for result in results]
+
+
+def _fold(node: NodeProto, call: Call) -> tuple[np.ndarray, ...]:
+    """Evaluate an operator without a handler, which is possible if it is deterministic and its inputs are constant."""
+    given = {name: value for name, value in zip(node.input, call.inputs, strict=True) if name}
+    constant = all(isinstance(value, np.ndarray) and not is_traced(value) for value in given.values())
+    if call.op.startswith(("Random", "Bernoulli", "Multinomial")):
+        raise Unreadable("it is random; export a deterministic model")
+    if not constant or not onnx.defs.has(call.op) or call.op in ("Loop", "Scan"):
+        raise Unreadable(f"it is not supported; {_ADVICE.get(call.op, _GENERAL_ADVICE)}")
+    from onnx.reference import ReferenceEvaluator  # Slow to import, and seldom needed.
+
+    return tuple(map(_widened, ReferenceEvaluator(node, opsets={"": call.opset}).run(None, given)))
+
+
+def _needed_nodes(graph: GraphProto) -> list[NodeProto]:
+    names, nodes = {output.name for output in graph.output}, []
+    for node in reversed(graph.node):
+        if names.intersection(filter(None, node.output)):
+            names.update(_names_read(node))
+            nodes.append(node)
+    return nodes[::-1]
+
+
+def _names_read(node: NodeProto) -> Iterator[str]:
+    yield from node.input
+    for attribute in node.attribute:
+        yield from (output.name for output in attribute.g.output)
+        for inner in attribute.g.node:
+            yield from _names_read(inner)
+
+
+def _value(values: dict[str, Any], name: str, reader: str) -> Any:
+    if name not in values:
+        raise ModelError(f"{reader} needs {name!r}, which no earlier supported step provides")
+    return values[name]
+
+
+def _attribute(attribute: onnx.AttributeProto) -> Any:
+    value = onnx.helper.get_attribute_value(attribute)
+    return _array(value) if isinstance(value, TensorProto) else value.decode() if isinstance(value, bytes) else value
+
+
+def _array(tensor: TensorProto) -> np.ndarray:
+    try:
+        return _widened(numpy_helper.to_array(tensor))
+    except _MALFORMED as error:
+        raise ModelError(f"the tensor {tensor.name!r} is damaged: {error}") from error
+
+
+def _widened(value: np.ndarray) -> np.ndarray:
+    return value if value.dtype.kind in "iub" else value.astype(np.float64)
+
+
+def _checked(name: str, value: np.ndarray, readers: list[str]) -> np.ndarray:
+    if np.isnan(value).any():
+        raise ModelError(f"the weights {name!r} contain NaN; the model is damaged, or its training diverged")
+    if np.isinf(value).any() and not (value.size == 1 and _TAKE_INFINITY.issuperset(readers)):
+        raise ModelError(f"the weights {name!r} are infinite; the model is damaged, or its training diverged")
+    return value
