@@ -1,0 +1,56 @@
+"""From files, state dicts and live modules to networks."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from onnx import ModelProto
+from torch import nn
+
+from ..errors import InputError
+from ..network.graph import Network
+from .checkpoint import is_checkpoint, pykan_files, read_checkpoint, read_pykan_config
+from .modules import network_from_module
+from .registry import register_basis
+from .state_dict import Overrides, network_from_checkpoint
+
+__all__ = ["is_onnx_file", "load_network", "register_basis"]
+
+
+def load_network(
+    source: Any,
+    *,
+    example_input: Any = None,
+    rbf_width: float | Sequence[float] | None = None,
+    base_activation: str | None = None,
+    layernorm_eps: float | None = None,
+    family: str | None = None,
+) -> Network:
+    """Read an ONNX file or ``ModelProto``, a checkpoint file, a state dict (wrapped or not), or an ``nn.Module``.
+
+    ``example_input`` is a batch that a module accepts, for when its input shape is not evident. The other options
+    give what a state dict does not record; the result's ``assumptions`` list those that were needed and left out.
+    """
+    overrides = Overrides(rbf_width, base_activation, layernorm_eps, family)
+    if isinstance(source, Mapping):
+        return network_from_checkpoint(source, overrides)
+    if isinstance(source, str | os.PathLike) and not is_onnx_file(source):
+        path, config_path = pykan_files(Path(source))
+        checkpoint = read_checkpoint(path)
+        return network_from_checkpoint(checkpoint, overrides, read_pykan_config(config_path) if config_path else None)
+    if not isinstance(source, str | os.PathLike | ModelProto | nn.Module):
+        raise InputError(f"a model is a path, an ONNX model, a state dict or an nn.Module, not {type(source).__name__}")
+    if overrides.given:
+        raise InputError(f"{overrides.given[0]} applies only to state dicts; modules and ONNX models record it")
+    if isinstance(source, nn.Module):
+        return network_from_module(source, example_input)
+    from .onnx import network_from_onnx, read_model
+
+    return network_from_onnx(source if isinstance(source, ModelProto) else read_model(source))
+
+
+def is_onnx_file(path: str | os.PathLike[str]) -> bool:
+    """Whether a model file is for the ONNX reader, judging by its first bytes. A missing or empty file is refused."""
+    file, config = pykan_files(Path(path))
+    return not is_checkpoint(file) and config is None

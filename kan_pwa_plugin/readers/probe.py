@@ -1,0 +1,170 @@
+"""Running a user's module, on a copy, to see whether a network says the same."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from ..errors import ModelError
+from ..network.basis import Basis
+from ..network.graph import Network
+
+_ROWS_PER_SCALE = 8
+
+
+def working_copy(module: nn.Module, dtype: torch.dtype) -> nn.Module:
+    """A copy in eval mode on the CPU. Unlike ``deepcopy``, it copes with lambdas and cached activations."""
+    memo: dict[int, Any] = {}
+
+    def clone(value: Any) -> Any:
+        if id(value) in memo:
+            return memo[id(value)]
+        if isinstance(value, Tensor):
+            data = value.detach().cpu().to(dtype if value.is_floating_point() else value.dtype, copy=True)
+            memo[id(value)] = nn.Parameter(data, requires_grad=False) if isinstance(value, nn.Parameter) else data
+        elif isinstance(value, nn.Module):
+            twin = memo[id(value)] = object.__new__(type(value))
+            vars(twin).update({key: clone(item) for key, item in vars(value).items()}, training=False)
+        elif isinstance(value, dict):
+            twin = memo[id(value)] = copy.copy(value)
+            twin.update({key: clone(item) for key, item in value.items()})
+        elif type(value) in (list, tuple, set):
+            memo[id(value)] = type(value)(clone(item) for item in value)
+        elif isinstance(getattr(value, "__self__", None), nn.Module) and hasattr(value, "__func__"):
+            return value.__func__.__get__(clone(value.__self__))
+        return memo.get(id(value), value)
+
+    return clone(module)
+
+
+@contextmanager
+def running_in(dtype: torch.dtype) -> Iterator[None]:
+    """Tensors that a forward pass creates get this type. Its warnings and its use of random numbers stay inside."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        with torch.no_grad(), torch.random.fork_rng(devices=[]), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        torch.set_default_dtype(before)
+
+
+def run(module: nn.Module, x: Tensor) -> Tensor:
+    """The module's output for the batch ``x``."""
+    name = type(module).__name__
+    try:
+        with running_in(x.dtype):
+            y = module(x.clone())
+    except Exception as error:  # The user's code can raise anything.
+        raise ModelError(
+            f"{name} fails on an input of shape {list(x.shape)} ({type(error).__name__}: {error}); "
+            "give example_input, a batch that it accepts"
+        ) from error
+    if not isinstance(y, Tensor):
+        raise ModelError(f"{name} returns a {type(y).__name__}; wrap it in a module that returns one tensor")
+    return y
+
+
+def probes(example: Tensor, scales: tuple[float, ...]) -> Tensor:
+    """Inputs [batch, ...] around the example's first row, at each scale: half in any direction, half above it."""
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(len(scales), _ROWS_PER_SCALE, example[0].numel(), generator=generator, dtype=torch.float64)
+    noise[:, ::2].abs_()
+    steps = noise * torch.tensor(scales, dtype=torch.float64)[:, None, None]
+    return (example[:1] + steps.reshape(-1, *example.shape[1:])).to(example.dtype)
+
+
+def check_agreement(network: Network, module: nn.Module, x: Tensor, tolerance: float) -> None:
+    """Refuse unless the two agree wherever the module is finite on ``x``.
+
+    A row may differ by ``tolerance`` times the size of the outputs, plus what moving the input by that fraction does.
+    """
+    name = type(module).__name__
+    try:
+        expected = run(module, x)
+    except ModelError:
+        expected = torch.cat([run(module, row).reshape(1, -1) for row in x.split(1)])
+    if expected.numel() != len(x) * network.outputs:
+        raise ModelError(f"{name} gives outputs of shape {list(expected.shape)} for a batch of {len(x)}")
+    expected, rows = expected.double().reshape(len(x), -1), x.double().reshape(len(x), -1)
+    finite = expected.isfinite().all(1)
+    if not finite.any():
+        raise ModelError(f"{name} is NaN or infinite on every input tried; give an example_input where it is finite")
+    expected, rows = expected[finite], rows[finite]
+    found = network(rows)
+    size = expected.abs().amax(1, keepdim=True)
+    allowed = tolerance * (size + size.median())
+    if not ((found - expected).abs() <= allowed).all():
+        nudge = tolerance * (1 + rows.abs())
+        moves = [network(rows + nudge * signs) - found for signs in (1, -1, (-1) ** torch.arange(rows.shape[1]))]
+        allowed = allowed + torch.stack(moves).abs().nan_to_num(0.0, 0.0).amax((0, 2)).unsqueeze(1)
+    wrong = ~((found - expected).abs() <= allowed)
+    if wrong.any():
+        raise ModelError(
+            f"{name} was not read faithfully: its forward pass gives {expected[wrong][0]:.9g} "
+            f"where the network that was read gives {found[wrong][0]:.9g}"
+        )
+
+
+def check_basis(basis: Basis, neurons: int) -> None:
+    """Refuse a user's basis whose slack is seen to miss its own values. Passing does not prove it right."""
+    ends = torch.tensor([0.03, 0.4, 3.0, 20.0], dtype=torch.float64)[:, None, None] * basis.scale
+    points = ends * (torch.linspace(-1, 1, 17, dtype=torch.float64) + 0.01).expand(neurons, -1)
+    try:
+        values, slack = basis.tabulate(points)
+    except NotImplementedError as error:
+        raise ModelError(str(error)) from error
+    if values.shape != (len(ends), neurons, basis.size, points.shape[-1]):
+        raise ModelError(f"{basis.name}.values must map [..., neuron, point] to [..., neuron, basis, point]")
+    rounding = 1e-12 * values.abs().amax(-1, keepdim=True)
+    for share in (0.2, 0.5, 0.8):
+        z = torch.lerp(points[..., :-1], points[..., 1:], share)
+        missed = (basis.values(z) - torch.lerp(values[..., :-1], values[..., 1:], share)).abs() > slack + rounding
+        if missed.any():
+            where = z[missed.any(-2)][0]
+            raise ModelError(f"{basis.name}'s derivative or curvature does not enclose its values near z = {where:.6g}")
+
+
+class _ValueWatch(TorchFunctionMode):
+    """Notes the first call by which a value that depends on the input leaves torch."""
+
+    _EXITS = frozenset("__bool__ __int__ __float__ __index__ __array__ item tolist numpy equal allclose".split())
+
+    def __init__(self, x: Tensor) -> None:
+        super().__init__()
+        self.dependent = {id(x): x}
+        self.exit: str | None = None
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if any(id(tensor) in self.dependent for tensor in _tensors([args, list((kwargs or {}).values())])):
+            name = getattr(func, "__name__", "")
+            if name in self._EXITS:
+                self.exit = self.exit or name
+            self.dependent |= {id(tensor): tensor for tensor in _tensors(args[0] if name == "__setitem__" else result)}
+        return result
+
+
+def _tensors(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _tensors(item)
+
+
+def check_traceable(module: nn.Module, example: Tensor) -> None:
+    """Refuse a forward pass that looks at its input's values in Python, as a trace would keep only one branch."""
+    with _ValueWatch(example) as watch:
+        run(module, example)
+    if watch.exit is not None:
+        raise ModelError(
+            f"{type(module).__name__}'s forward pass takes a value that depends on the input into Python "
+            f"({watch.exit}), so no trace of it holds for all inputs; use tensor operations such as torch.where"
+        )
