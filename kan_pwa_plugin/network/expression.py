@@ -153,13 +153,16 @@ def fold(expr: Expr, visit: Callable[[Expr, list[T]], T]) -> T:
     return results[expr]
 
 
-def evaluate(expr: Expr, z: Tensor) -> Tensor:
-    """[..., neuron, point] -> [..., neuron, basis, point], differentiable in ``z``."""
+def evaluate(expr: Expr, z: Tensor, neurons: Tensor | None = None) -> Tensor:
+    """[..., neuron, point] -> [..., neuron, basis, point], differentiable in ``z``.
+
+    ``neurons`` picks the constants' row for each neuron, if they are not all there in order.
+    """
     variable = z.unsqueeze(-2)
 
     def visit(node: Expr, operands: list[Tensor]) -> Tensor:
         if node.value is not None:
-            return node.value.unsqueeze(-1)
+            return (node.value if neurons is None or len(node.value) == 1 else node.value[neurons]).unsqueeze(-1)
         return OPERATORS[node.op].function(*operands) if operands else variable
 
     return torch.broadcast_tensors(fold(expr, visit), variable)[0]
@@ -185,15 +188,34 @@ def substitute(expr: Expr, inner: Expr) -> Expr:
 def simplify(expr: Expr) -> Expr:
     """Merge equal subexpressions, and shrink constants to one entry along each axis on which they do not vary.
 
-    The result's ``shape`` may therefore be smaller.
+    The result's ``shape`` may therefore be smaller. Operations that change nothing are dropped.
     """
     known: dict[object, Expr] = {}
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if node.value is None:
-            return known.setdefault((node.op, *args), apply(node.op, *args) if args else Z)
+            node = _rewritten(node.op, args) if args else Z
+        if node.value is None:
+            return known.setdefault((node.op, *node.args), node)
         value = node.value[:1] if (node.value == node.value[:1]).all() else node.value
         value = value[:, :1] if (value == value[:, :1]).all() else value
         return known.setdefault((value.shape, value.cpu().numpy().tobytes()), constant(value))
 
     return fold(expr, visit)
+
+
+def _rewritten(op: str, args: list[Expr]) -> Expr:
+    """The operator's result, in a form that interval arithmetic handles at least as well."""
+    if op in ("Add", "Sub", "Mul", "Div", "Pow") and _equals(args[1], 0 if op in ("Add", "Sub") else 1):
+        return args[0]
+    if op in ("Add", "Mul") and _equals(args[0], 0 if op == "Add" else 1):
+        return args[1]
+    if op == "Log" and args[0].op == "Add":
+        for one, power in (args[0].args, args[0].args[::-1]):
+            if _equals(one, 1) and power.op == "Exp":
+                return apply("Softplus", *power.args)
+    return apply(op, *args)
+
+
+def _equals(expr: Expr, number: float) -> bool:
+    return expr.value is not None and bool((expr.value == number).all())

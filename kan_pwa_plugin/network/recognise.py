@@ -10,6 +10,8 @@ from .elementary import Hinges, InverseSquareRoot, Square
 from .expression import Expr, Z, apply, constant, fold, simplify
 from .expression_basis import ExpressionBasis
 from .gaussian import Gaussian
+from .piecewise import PiecewisePolynomial
+from .piecewise_arithmetic import Partition, as_pieces
 
 
 def basis_for(expr: Expr, name: str = "") -> Basis:
@@ -17,7 +19,17 @@ def basis_for(expr: Expr, name: str = "") -> Basis:
 
     ``name`` is what messages call the result if it belongs to no known family.
     """
-    return _gaussian(simplify(expr), expr.shape[1]) or ExpressionBasis(expr, name)
+    simple, size = simplify(expr), expr.shape[1]
+    if (known := _gaussian(simple, size) or _elementary(simple, size)) is not None:
+        return known
+    partition, pieces = as_pieces(simple)
+    if pieces is not None and pieces.degree <= 1 and not partition.breaks.numel():
+        partition = Partition(partition.breaks.new_zeros(1, 1))
+    if pieces is not None and partition.breaks.numel():
+        piecewise = PiecewisePolynomial(simple, size, partition, pieces, name)
+        if piecewise.right_continuous:
+            return piecewise
+    return ExpressionBasis(expr, name, partition.breaks if partition.breaks.numel() else None)
 
 
 def expression_of(basis: Basis) -> Expr | None:
@@ -82,3 +94,12 @@ def _gaussian(expr: Expr, size: int) -> Gaussian | None:
     if not (widths.isfinite().all() and (widths > 0).all() and exponent.root.isfinite().all()):
         return None
     return Gaussian(exponent.root.expand(-1, size), widths)
+
+
+def _elementary(expr: Expr, size: int) -> Basis | None:
+    inner = fold(expr.args[0] if expr.op == "Relu" else expr, _monomial)
+    if inner is None or inner.unsigned or not (inner.factor == 1).all() or not inner.root.isfinite().all():
+        return None
+    if expr.op == "Relu":
+        return Hinges(inner.root.expand(-1, size).clone()) if inner.degree == 1 else None
+    return Square() if inner.degree == 2 and size == 1 and not inner.root.any() else None

@@ -134,7 +134,18 @@ def check_basis(basis: Basis, neurons: int) -> None:
 class _ValueWatch(TorchFunctionMode):
     """Notes the first call by which a value that depends on the input leaves torch."""
 
-    _EXITS = frozenset("__bool__ __int__ __float__ __index__ __array__ item tolist numpy equal allclose".split())
+    _EXITS = {
+        "__bool__",
+        "__int__",
+        "__float__",
+        "__index__",
+        "__array__",
+        "item",
+        "tolist",
+        "numpy",
+        "equal",
+        "allclose",
+    }
 
     def __init__(self, x: Tensor) -> None:
         super().__init__()
