@@ -12,7 +12,7 @@ from .expression import Expr
 
 _NEAR, _FAR, _POINTS, _NEURONS = 8.0, 1e3, 257, 16
 # Shares of the typical curvature: below the first a function is all but linear, and above the second it still bends.
-_FLAT, _BENT = 1e-5, 1e-2
+_FLAT, _BENT = 1e-4, 1e-2
 
 
 class Hints(NamedTuple):

@@ -52,7 +52,8 @@ def enclose(expr: Expr, cells: Interval, neurons: Tensor | None = None, *, centr
     sums = {n for n in expr.nodes if centred and n.op in ("Add", "Sub") and all(arg.value is None for arg in n.args)}
     if not sums:
         return sweep(cells, lambda _node, jet: jet)
-    middle, at_middle = cells.middle, {}
+    middle = cells.middle
+    at_middle: dict[Expr, Jet] = {}
     offset = iv.add(cells, iv.exactly(-middle))
 
     def mean_value(node: Expr, jet: Jet) -> Jet:

@@ -76,15 +76,13 @@ class PiecewisePolynomial(Basis):
         count = jumps.shape[1]
         self._jumps = self._kinks = None
         self._floor = self._floor * (1 + count)
-        self._tilt = count * slope_noise
+        self._tilt = count * slope_noise + kinks.sum(1, keepdim=True)
         if (jumps > _NOISE * size).any():
             self._jumps = _running_sum(jumps)
         else:
             self._floor = self._floor + jumps.sum(1, keepdim=True) * SAFETY
         if (kinks > _NOISE * steepest).any():
-            self._kinks, self._tilt = _running_sum(kinks / 4 + slope_noise), self._tilt * 0
-        else:
-            self._tilt = self._tilt + kinks.sum(1, keepdim=True)
+            self._kinks = _running_sum(kinks / 4 + slope_noise)
 
     def _set_hints(self, jumps: Tensor, kinks: Tensor) -> None:
         gaps = self.breaks.diff()
@@ -112,8 +110,9 @@ class PiecewisePolynomial(Basis):
         first = piece[..., :-1]
         last = torch.maximum(first, self._count(points[..., 1:], right=False))
         width = points.diff().unsqueeze(-1)
-        rate = self._tilt
-        if self._kinks is not None:
+        if self._kinks is None:
+            rate = self._tilt * (last > first).unsqueeze(-1)
+        else:
             rate = rows_of(self._kinks, last) - rows_of(self._kinks, first)
         if self.degree > 1:
             rate = torch.addcmul(rate, self._curvature.query(first, last), width)

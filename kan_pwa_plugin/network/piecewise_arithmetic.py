@@ -31,7 +31,7 @@ class Pieces(NamedTuple):
     coefficients: Tensor
     #: Bounds on the coefficients' errors.
     radius: Tensor
-    #: [..., 1] whether the function is _FINITE, _NAN, or _NOT_FINITE in some other way. The last two have no coefficients.
+    #: [..., 1] _FINITE, or else _NAN or _NOT_FINITE in some other way, and then the coefficients mean nothing.
     state: Tensor
 
     @property

@@ -31,8 +31,8 @@ def working_copy(module: nn.Module, dtype: torch.dtype) -> nn.Module:
             twin = memo[id(value)] = object.__new__(type(value))
             vars(twin).update({key: clone(item) for key, item in vars(value).items()}, training=False)
         elif isinstance(value, dict):
-            twin = memo[id(value)] = copy.copy(value)
-            twin.update({key: clone(item) for key, item in value.items()})
+            memo[id(value)] = copy.copy(value)
+            memo[id(value)].update({key: clone(item) for key, item in value.items()})
         elif type(value) in (list, tuple, set):
             memo[id(value)] = type(value)(clone(item) for item in value)
         elif isinstance(getattr(value, "__self__", None), nn.Module) and hasattr(value, "__func__"):
