@@ -82,8 +82,8 @@ class _Writer:
         for index in sorted(needed - {0}):
             node, self._place = nodes[index], self.network.describe(index)
             if isinstance(node, Normalised) and index in normalised:
-                source, scale = self._tensors[normalised[index]], self._weight(torch.ones(node.size))
-                self._tensors[index] = self._operator("LayerNormalization", source, scale, epsilon=float(node.epsilon))
+                raw, scale = self._tensors[normalised[index]], self._weight(torch.ones(node.size))
+                self._tensors[index] = self._operator("LayerNormalization", raw, scale, epsilon=float(node.epsilon))
             elif isinstance(node, Product):
                 self._tensors[index] = self._operator("Mul", self._tensors[node.left], self._tensors[node.right])
             else:

@@ -29,11 +29,11 @@ def network_from_onnx(model: onnx.ModelProto) -> Network:
     try:
         with np.errstate(all="ignore"):
             atoms, output = trace(model, signature)
-            network = Network(assemble(atoms, output, signature.shape), original=original)
+            network = Network(assemble(atoms, output, signature.shape), tuple(sorted(atoms.assumptions)), original)
     except (RecursionError, MemoryError) as error:
         raise ModelError("the model is too deep or too large to read") from error
     network.check_finite()
     if not compare(network, Session(original)):
         note = "The model is undefined at every input tried, so its reading could not be compared with onnxruntime."
-        return replace(network, assumptions=(note,))
+        return replace(network, assumptions=(*network.assumptions, note))
     return network

@@ -18,6 +18,9 @@ Value = np.ndarray | float
 #: Given operands [row, operand]: which rows the rule takes, and the resulting forms for those.
 Outcome = tuple[np.ndarray, np.ndarray]
 
+_ORDERINGS = ("Less", "LessOrEqual", "Greater", "GreaterOrEqual")
+_GRID = 3  # The fewest thresholds that count as a grid.
+
 
 def apply(atoms: Atoms, op: str, *values: Value) -> np.ndarray:
     """The result of one of the expression operators. Constants give a float64 constant."""
@@ -31,6 +34,10 @@ def apply(atoms: Atoms, op: str, *values: Value) -> np.ndarray:
         return apply(atoms, "Add", arrays[0], apply(atoms, "Neg", arrays[1]))
     operands = np.stack(np.broadcast_arrays(*(as_forms(compact(array)) for array in arrays)), -1)
     rows = operands.reshape(-1, len(arrays))
+    if op in _ORDERINGS:
+        _close_before_knots(atoms, rows)
+    stand_ins = atoms["stand_in"][rows["atom"]]
+    rows["atom"] = np.where(stand_ins == NONE, rows["atom"], stand_ins)
     result, pending = np.empty(len(rows), FORM), np.arange(len(rows))
     for rule in (_constant, *_SHORTCUTS.get(op, ()), _univariate, _mixed):
         if pending.size:
@@ -43,6 +50,17 @@ def one_root(atoms: Atoms, rows: np.ndarray) -> np.ndarray:
     """[row] whether all the operands [row, operand] that are not constant are functions of the same neuron."""
     roots = atoms["root"][rows["atom"]]
     return ((roots == roots.max(1, keepdims=True)) | (roots == NONE)).all(1)
+
+
+def _close_before_knots(atoms: Atoms, rows: np.ndarray) -> None:
+    """Make a neuron of any curve that is compared with a whole grid, as where a spline follows tanh.
+
+    As a function of that neuron the spline has known knots. As a function of the curve's root it would have none.
+    """
+    sources, counts = np.unique(rows[distinct(rows)[0]]["atom"], return_counts=True)
+    sources = sources[(counts >= _GRID) & atoms["curved"][sources] & (atoms["stand_in"][sources] == NONE)]
+    neurons = atoms.add(SUM, make(sources)[:, None], neurons=True)["atom"]
+    atoms["stand_in"][sources], atoms["shared"][neurons] = neurons, True
 
 
 def _constant(atoms: Atoms, op: str, rows: np.ndarray) -> Outcome:
@@ -59,9 +77,21 @@ def _mixed(atoms: Atoms, op: str, rows: np.ndarray) -> Outcome:
     everything = np.ones(len(rows), bool)
     if op in ("Add", "Mul"):
         return everything, atoms.add(SUM if op == "Add" else PRODUCT, rows, neurons=True)
+    if op == "Where":
+        condition, x, y = rows.T
+        parts = _gated(atoms, condition, x), _gated(atoms, affine(condition, -1.0, 1.0), y)
+        return everything, apply(atoms, "Add", *parts)
     if op not in _REWRITES:
         raise Unreadable("both of its operands vary, with different neurons; write it with sums and products")
     return everything, _REWRITES[op](partial(apply, atoms), *rows.T)
+
+
+def _gated(atoms: Atoms, truth: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """truth · x. Within one neuron it stays a choice, since x may be undefined where it is not chosen."""
+    result, same = np.empty(len(x), FORM), one_root(atoms, np.stack([truth, x], 1)) & (x["atom"] != NONE)
+    result[same] = apply(atoms, "Where", truth[same], x[same], 0.0)
+    result[~same] = apply(atoms, "Mul", truth[~same], x[~same])
+    return result
 
 
 def _finite(taken: np.ndarray, forms: np.ndarray) -> Outcome:
@@ -140,9 +170,8 @@ _REWRITES: dict[str, Callable[..., np.ndarray]] = {
     "Div": lambda f, x, y: f("Mul", x, f("Reciprocal", y)),
     "Max": lambda f, x, y: f("Add", y, f("Relu", f("Sub", x, y))),
     "Min": lambda f, x, y: f("Sub", x, f("Relu", f("Sub", x, y))),
-    "Where": lambda f, c, x, y: f("Add", y, f("Mul", c, f("Sub", x, y))),
     "And": lambda f, x, y: f("Mul", x, y),
     "Or": lambda f, x, y: f("Min", f("Add", x, y), 1.0),
     "Xor": lambda f, x, y: f("Abs", f("Sub", x, y)),
-    **{op: _compared(op) for op in ("Less", "LessOrEqual", "Greater", "GreaterOrEqual", "Equal")},
+    **{op: _compared(op) for op in (*_ORDERINGS, "Equal")},
 }

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ...network.nodes import ROUNDING
 from .forms import FORM, NONE, distinct, make
-from .ranges import range_of
+from .ranges import TRUTHS, range_of
 
 INPUT, SUM, PRODUCT, NORMALISED = "Input", "Sum", "Product", "Normalised"
 #: The templates of constants and of neurons.
@@ -23,6 +23,7 @@ _GRADES = {
     **dict.fromkeys((SUM, "Add", "Mul", "Pow", "Abs"), ALGEBRAIC),
     **dict.fromkeys(("Tanh", "Sigmoid", "Erf", "Atan", "Sqrt", "Div", "Reciprocal", "Min", "Max"), SMOOTH),
 }
+_STRAIGHT = {SUM, "Add", "Min", "Max", "Relu", "Abs", "Sign", "Where", *TRUTHS}
 
 _FACTS = np.dtype(
     [
@@ -33,6 +34,8 @@ _FACTS = np.dtype(
         ("root", np.int64),
         ("template", np.int64),  # equal for functions of a root that differ only in their constants
         ("grade", np.int8),
+        ("curved", bool),  # whether it may be more than piecewise linear in its root
+        ("stand_in", np.int64),  # a neuron of the same value that later steps read instead, or NONE
         ("depth", np.int32),  # of the earliest layer that could have it as a summand
         ("shared", bool),  # whether several nodes of the graph read it, or one reads it in several ways
         ("lower", np.float64),
@@ -56,6 +59,8 @@ class Atoms:
 
     def __init__(self, inputs: int) -> None:
         self.steps = [Step("", range(1)), Step(INPUT, range(1, inputs + 1))]
+        #: Sentences for the user on what had to be assumed.
+        self.assumptions: set[str] = set()
         self._facts, self._operands, self._used = np.zeros(inputs + 1, _FACTS), np.zeros(0, FORM), 0
         self._templates: dict[tuple[str, bytes], int] = {}
         self._known: dict[tuple[str, bool, float, tuple[int, ...], int], np.ndarray] = {}
@@ -138,6 +143,7 @@ class Atoms:
             return facts
         roots = facts["root"] = self["root"][sources].max(1)
         facts["grade"] = np.maximum(self["grade"][sources].max(1), _GRADES.get(step.op, FEATURE))
+        facts["curved"] = self["curved"][sources].any(1) | (step.op not in _STRAIGHT)
         # A curve of a sum comes a layer after that sum. The depth of any other neuron already counts its own node.
         after_root = self["depth"][roots] + self["is_sum"][roots]
         facts["depth"] = self["depth"][sources].max(1) if step.op == SUM else after_root

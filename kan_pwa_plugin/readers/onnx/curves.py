@@ -6,12 +6,16 @@ import torch
 from ...network.basis import Basis
 from ...network.expression import Expr, Z, apply, constant, evaluate, substitute
 from ...network.expression_basis import ExpressionBasis
+from ...network.formulas import ACTIVATIONS
 from ...network.recognise import basis_for
 from .atoms import CONSTANT, SUM, VARIABLE, Atoms
 from .forms import NONE
+from .ranges import TRUTHS
 
+_PLAIN = ("Variable", "Constant", "Add", "Mul", "Abs", "Relu", "Min", "Max")
 #: Operators that are finite, and far from overflow, wherever their operands are.
-_HARMLESS = {"Variable", "Constant", "Add", "Mul", "Abs", "Sin", "Cos", "Tanh", "Sigmoid", "Erf", "Relu", "Min", "Max"}
+_HARMLESS = {*_PLAIN, "Sin", "Cos", "Tanh", "Sigmoid", "Erf"}
+_ARITHMETIC = {*_PLAIN, *TRUTHS, "Div", "Reciprocal", "Pow", "Sign", "Where"}
 
 
 def basis_of(atoms: Atoms, table: np.ndarray) -> Basis:
@@ -23,13 +27,38 @@ def basis_of(atoms: Atoms, table: np.ndarray) -> Basis:
     model = table[~unused][0]
     fullest = table[unused.sum(1).argmin()]
     expr = _expression(atoms, np.where(unused, fullest, table))
-    basis = basis_for(_widened(expr, table.shape[1]))
+    name = _name(expr)
+    basis = basis_for(_widened(expr, table.shape[1]), name)
     if not unused.any() or not isinstance(basis, ExpressionBasis) or all(node.op in _HARMLESS for node in expr.nodes):
         return basis
     # A logarithm on one edge must not be applied to the other neurons, so their argument is held where it is defined.
     point = _regular_point(_expression(atoms, np.array([[model]])))
     held = Z * _constant(~unused) + _constant(unused * point)
-    return basis_for(_widened(substitute(_expression(atoms, np.where(unused, model, table)), held), table.shape[1]))
+    expr = substitute(_expression(atoms, np.where(unused, model, table)), held)
+    return basis_for(_widened(expr, table.shape[1]), name)
+
+
+def _name(expr: Expr) -> str:
+    """What to call an expression in messages. Empty for those that are named by their family."""
+    functions = dict.fromkeys(node.op.lower() for node in expr.nodes if node.op not in _ARITHMETIC)
+    if not functions:
+        return (
+            "rational"
+            if any(node.op in ("Div", "Reciprocal") and node.args[-1].value is None for node in expr.nodes)
+            else ""
+        )
+    if expr.shape == (1, 1):
+        profile = _profile(expr)
+        for name, known in ACTIVATIONS.items():
+            if torch.allclose(profile, _profile(known)):
+                return name
+    return f"expression in {', '.join(functions)}"
+
+
+def _profile(expr: Expr) -> torch.Tensor:
+    """A few numbers that tell the usual activations apart, whatever their scale and shift."""
+    rises = evaluate(expr, torch.tensor([[-2.7, -0.6, 0.3, 1.1, 1.9]], dtype=torch.float64)).diff()
+    return rises / rises.sum()
 
 
 def _expression(atoms: Atoms, table: np.ndarray) -> Expr:

@@ -9,10 +9,12 @@ import onnx
 from ...network.expression import OPERATORS
 from .algebra import Value
 from .call import Call, Handler
-from .forms import NONE, Unreadable, affine, as_forms, is_traced
+from .forms import Unreadable, is_traced
+from .lookup import floor, is_whole
 from .normalisation import normalised_quotient
 from .ranges import TRUTHS
 
+_SLIGHT = 1e-9  # More than the margin on a range that starts at zero.
 _EXACT = {"Add": np.add, "Sub": np.subtract, "Mul": np.multiply, "Min": np.minimum, "Max": np.maximum}
 
 
@@ -35,19 +37,16 @@ def _cast(call: Call) -> np.ndarray:
     x, to = call.x, call.get("to")
     dtype = call.inputs[1].dtype if to is None else onnx.helper.tensor_dtype_to_np_dtype(to)
     if dtype.kind not in "iub":
-        if is_traced(x):
-            return x
-        return x.astype(np.float64) if dtype.names else x.astype(dtype).astype(np.float64)
+        return x if is_traced(x) else x.astype(np.float64 if dtype.names else dtype).astype(np.float64)
     if not is_traced(x):
         return x.astype(dtype)
     truths = call.atoms.made_by(x["atom"], *TRUTHS).all()
     if dtype.kind == "b":
         return x if truths and (x["scale"] == 1).all() and not x["offset"].any() else call("Not", call("Equal", x, 0.0))
-    rounded = call.atoms.made_by(x["atom"], "Floor", "Ceil", "Round", "Sign", *TRUTHS) | (x["atom"] == NONE)
-    if (rounded & (x["scale"] % 1 == 0) & (x["offset"] % 1 == 0)).all():
+    if is_whole(call.atoms, x):
         return x
-    if (call.atoms.range(x)[0] > -1).all():
-        return call("Floor", call("Max", x, 0.0))
+    if (call.atoms.range(x)[0] >= -_SLIGHT).all():
+        return floor(call, x)
     return call("Where", call("Less", x, 0.0), call("Ceil", x), call("Floor", x))
 
 
@@ -76,13 +75,8 @@ def _clipped(call: Call, x: np.ndarray, least: Value | None, most: Value | None)
     return result.astype(x.dtype) if x.dtype.kind in "iu" and not is_traced(result) else result
 
 
-def _leaky(call: Call, slope: np.ndarray) -> np.ndarray:
-    x = as_forms(call.x)
-    parts = np.stack(np.broadcast_arrays(affine(x, slope), affine(call("Relu", x), 1 - slope)), -1)
-    result, curved = np.array(np.broadcast_to(call("Relu", x), parts.shape[:-1])), (parts["atom"] != NONE).all(-1)
-    result[~curved] = call("Add", parts[~curved][:, 0], parts[~curved][:, 1])
-    result[curved] = call.atoms.add("Add", parts[curved])
-    return result if is_traced(call.x) else result["offset"]
+def _leaky(call: Call, slope: Value) -> np.ndarray:
+    return call("Where", call("Less", call.x, 0.0), call("Mul", call.x, slope), call.x)
 
 
 def _exponential_unit(call: Call, alpha: float, rate: float = 1.0) -> np.ndarray:
@@ -122,6 +116,7 @@ def _sum(call: Call) -> np.ndarray:
 
 HANDLERS: dict[str, Handler] = {
     **dict.fromkeys(OPERATORS, _primitive),
+    "Floor": lambda c: floor(c, c.x) if is_traced(c.x) else _primitive(c),
     "Cast": _cast,
     "CastLike": _cast,
     "Mod": _mod,

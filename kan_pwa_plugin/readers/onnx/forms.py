@@ -62,6 +62,8 @@ def compact(value: np.ndarray, keep: tuple[int, ...] = ()) -> np.ndarray:
 
 def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For [row, column] of 8-byte fields: where each different row first occurs, in order, and which each row is."""
+    if not rows.size:
+        return np.arange(0), np.arange(0)
     words = np.ascontiguousarray(rows).view(np.uint64)
     multipliers = np.random.default_rng(0).integers(2**63, size=words.shape[1], dtype=np.uint64) * np.uint64(2) + 1
     _, first, which = np.unique((words ^ words >> np.uint64(31)) @ multipliers, return_index=True, return_inverse=True)

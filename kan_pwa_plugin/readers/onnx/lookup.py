@@ -1,11 +1,49 @@
-"""A table read at an index that depends on a neuron, as linear splines read their coefficients."""
+"""Cell numbers, and tables read at them: how linear splines find their coefficients. Both become comparisons."""
 
 import numpy as np
 
+from .atoms import SUM, Atoms
 from .call import Call
-from .forms import Unreadable, affine, as_forms, checked_shape, compact
+from .forms import NONE, Unreadable, affine, as_forms, checked_shape, compact
+from .ranges import TRUTHS
 
-_MOST_ENTRIES = 1024
+_MOST_STEPS, _MOST_ENTRIES = 256, 1024
+
+
+def floor(call: Call, x: np.ndarray) -> np.ndarray:
+    """⌊x⌋ for forms. That of a clamped value is a finite sum of steps, so a spline built on it has known knots."""
+    inner, ends = _unclamped(call.atoms, x), np.stack(call.atoms.range(x))
+    ends = np.where(np.isclose(ends, np.rint(ends), rtol=1e-12, atol=1e-10), np.rint(ends), ends)  # Drop the margin.
+    # A clamp at 25h, divided by h, is 25 in float32 and may be 24.9999993 exactly. That would select another cell,
+    # and another slope, for all larger inputs.
+    least, most = cells = np.floor(ends.astype(np.float32)).astype(np.float64)
+    if inner is x or not 0 < (most - least).max() <= _MOST_STEPS:
+        return call("Floor", x)
+    if (np.floor(ends) != cells).any():
+        call.atoms.assumptions.add("A clamp within float32 rounding of a cell's edge was taken to be at that edge.")
+    edges = least[..., None] + np.arange(1, (most - least).max() + 1)
+    steps = affine(call("GreaterOrEqual", inner[..., None], edges), edges <= most[..., None])
+    count = as_forms(np.zeros(x.shape))
+    count[most > least] = call.atoms.add(SUM, steps[most > least])
+    return affine(count, 1.0, least)
+
+
+def is_whole(atoms: Atoms, x: np.ndarray) -> bool:
+    """Whether forms are evidently integers."""
+    terms = atoms.flatten(compact(x).reshape(-1, 1))
+    counted = atoms.made_by(terms.indices, "Floor", "Ceil", "Round", "Sign", *TRUTHS) | (terms.indices == NONE)
+    return bool((counted & (terms.data % 1 == 0)).all())
+
+
+def _unclamped(atoms: Atoms, x: np.ndarray) -> np.ndarray:
+    """The forms that ``x`` would be without its outermost clamps."""
+    while atoms.made_by(x["atom"], "Min", "Max").all():
+        pair = atoms.operands(x["atom"])
+        first, second = pair[..., 0], pair[..., 1]
+        if ((first["atom"] != NONE) & (second["atom"] != NONE)).any():
+            break
+        x = affine(np.where(first["atom"] == NONE, second, first), x["scale"], x["offset"])
+    return x
 
 
 def look_up(call: Call, table: np.ndarray, index: np.ndarray) -> np.ndarray:

@@ -28,7 +28,8 @@ class Session:
         try:
             self._session = onnxruntime.InferenceSession(model_bytes, options, providers=["CPUExecutionProvider"])
         except Exception as error:  # onnxruntime's exceptions have no common base.
-            raise ModelError(f"onnxruntime cannot load the model: {error}") from error
+            advice = "" if self.signature.dtype is np.float32 else " (it lacks many operators except in float32)"
+            raise ModelError(f"onnxruntime cannot load the model{advice}: {error}") from error
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         x, inputs = np.asarray(x), math.prod(self.signature.shape)

@@ -30,7 +30,7 @@ _ADVICE = {
     **dict.fromkeys(("Loop", "Scan"), "export with the loop unrolled"),
 }
 _GENERAL_ADVICE = "write that step with elementwise arithmetic, matrix products, sums and reshaping"
-_MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, NotImplementedError)
+_MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError)
 
 
 def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarray]:
@@ -41,7 +41,10 @@ def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarr
     opset = max((entry.version for entry in model.opset_import if entry.domain in _STANDARD), default=0)
     if opset < _OLDEST_OPSET:
         raise ModelError(f"the model uses opset {opset}; export it with opset 13 or later")
-    graph = (onnx.inliner.inline_local_functions(model) if model.functions else model).graph
+    try:
+        graph = (onnx.inliner.inline_local_functions(model) if model.functions else model).graph
+    except (*_MALFORMED, onnx.checker.ValidationError) as error:
+        raise ModelError(f"the model's functions are malformed: {error}") from error
     inputs, rows = math.prod(signature.shape), signature.rows or 1
     try:
         shape = checked_shape(signature.shape_for(rows))
@@ -107,7 +110,8 @@ def _fold(node: NodeProto, call: Call) -> tuple[np.ndarray, ...]:
         raise Unreadable(f"it is not supported; {_ADVICE.get(call.op, _GENERAL_ADVICE)}")
     from onnx.reference import ReferenceEvaluator  # Slow to import, and seldom needed.
 
-    return tuple(map(_widened, ReferenceEvaluator(node, opsets={"": call.opset}).run(None, given)))
+    results = ReferenceEvaluator(node, opsets={"": call.opset}).run(None, given)
+    return tuple(_widened(np.asarray(result)) for result in results)
 
 
 def _needed_nodes(graph: GraphProto) -> list[NodeProto]:
