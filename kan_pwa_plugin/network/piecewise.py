@@ -30,10 +30,10 @@ class PiecewisePolynomial(Basis):
     """
 
     def __init__(self, expr: Expr, size: int, partition: Partition, pieces: Pieces, name: str = "") -> None:
-        self.expr, self.size, self.breaks, self.degree = expr, size, partition.breaks, pieces.degree
+        self.expr, self.size, self.degree = expr, size, pieces.degree
         self._name = name or ("piecewise linear" if self.degree == 1 else "piecewise polynomial")
-        shape = expr.shape[0], size, partition.lower.shape[2], self.degree + 1
-        self.breaks = self.breaks.expand(shape[0], -1).contiguous()
+        shape = expr.shape[0], size, partition.count, self.degree + 1
+        self.breaks = partition.breaks.expand(shape[0], -1).contiguous()
         every, radius = (part.expand(shape).permute(0, 2, 3, 1) for part in partition.local(pieces)[:2])
         self.coefficients = every[:, ::2].contiguous()
         self._anchors = torch.cat([self.breaks[:, :1], self.breaks], 1)

@@ -2,7 +2,7 @@
 
 K breaks cut the line into 2K + 1 pieces: even ones are open intervals, odd ones the breaks themselves. A comparison
 or a kink is taken only of functions that are linear on each piece. If one changes sign inside a piece, its root
-becomes a break and the evaluation starts again.
+must become a break, and the evaluation must start again.
 """
 
 import math
@@ -14,11 +14,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .expression import OPERATORS, Expr, fold
+from .expression import OPERATORS, Expr
 from .intervals import ARITHMETIC
 
-_MAX_DEGREE, _MAX_ELEMENTS = 12, 2**23
+_MAX_DEGREE = 12
 _FINITE, _NOT_FINITE, _NAN = 0, 1, 2
+_COMPARISONS = ("Less", "LessOrEqual", "Greater", "GreaterOrEqual", "Equal")
+#: The operators at which breaks arise.
+BREAKING = (*_COMPARISONS, "Relu", "Abs", "Min", "Max")
 
 
 class Pieces(NamedTuple):
@@ -39,11 +42,15 @@ class Pieces(NamedTuple):
         return self.coefficients.shape[-1] - 1
 
     def raised(self, degree: int) -> "Pieces":
+        if degree == self.degree:
+            return self
         extra = (0, degree - self.degree)
         return Pieces(pad(self.coefficients, extra), pad(self.radius, extra), self.state)
 
 
-class _NewBreaks(Exception):
+class NewBreaks(Exception):
+    """``roots`` [neuron or 1, any] fall inside pieces. Infinite entries stand for none."""
+
     def __init__(self, roots: Tensor) -> None:
         self.roots = roots
 
@@ -52,12 +59,12 @@ class Partition:
     """Sorted ``breaks`` [neuron or 1, break], in which a neuron with fewer repeats its last, and arithmetic on them."""
 
     def __init__(self, breaks: Tensor) -> None:
-        self.breaks = breaks
+        self.breaks, self.count = breaks, 2 * breaks.shape[1] + 1
         doubled = breaks.repeat_interleave(2, -1)[:, None, :, None]
         self.lower = pad(doubled, (0, 0, 1, 0), value=-math.inf)
         self.upper = pad(doubled, (0, 0, 0, 1), value=math.inf)
         self.anchors = self.lower.where(self.lower.isfinite(), self.upper).nan_to_num(posinf=0.0)
-        self.is_point = (torch.arange(self.lower.shape[2], device=breaks.device) % 2 == 1)[:, None]
+        self.is_point = (torch.arange(self.count, device=breaks.device) % 2 == 1)[:, None]
         #: How far a true sign change may be from the break that stands for it.
         self.blur = 0.0
 
@@ -120,7 +127,7 @@ class Partition:
         root = (-c0 / c1).where(~flat, math.nan) + 0.0
         inside = (root > self.lower) & (root < self.upper)
         if inside.any():
-            raise _NewBreaks(root.where(inside, math.inf).flatten(1))
+            raise NewBreaks(root.where(inside, math.inf).flatten(1))
         blur = (2 * (r0 + r1 * root.abs()) / c1.abs() + ARITHMETIC * root.abs()).nan_to_num(0.0)
         self.blur = max(
             self.blur, float(blur.where((root >= self.lower - blur) & (root <= self.upper + blur), 0).max())
@@ -165,7 +172,7 @@ class Partition:
             return _ARITHMETIC[op](self, x, y)
         if op == "Pow":
             return self.power(x, node.args[1])
-        if op in ("Less", "LessOrEqual", "Greater", "GreaterOrEqual", "Equal"):
+        if op in _COMPARISONS:
             bound = node.args[1].value
             if bound is not None and bound.isinf().all() and not x.state.any():
                 return _exact(OPERATORS[op].function(torch.zeros_like(bound), bound)[..., None, None])
@@ -193,30 +200,6 @@ _ARITHMETIC: dict[str, Callable[[Partition, Pieces, Pieces], Pieces | None]] = {
 }
 
 
-def as_pieces(expr: Expr) -> tuple[Partition, Pieces | None]:
-    """The breaks that were found in ``expr``, and its pieces on them if it is a finite piecewise polynomial."""
-    device = next((node.value.device for node in expr.nodes if node.value is not None), None)
-    partition = Partition(torch.zeros(1, 0, dtype=torch.float64, device=device))
-    while math.prod(expr.shape) * partition.lower.shape[2] <= _MAX_ELEMENTS:
-        try:
-            pieces = fold(expr, partition.visit)
-        except _NewBreaks as found:
-            partition = Partition(_merged(partition.breaks, found.roots))
-        else:
-            finite = pieces is not None and not pieces.state.any() and pieces.radius.isfinite().all()
-            return partition, pieces if finite else None
-    return partition, None
-
-
-def _merged(breaks: Tensor, roots: Tensor) -> Tensor:
-    """Each neuron's distinct finite entries, in order. A neuron without any gets a break at zero."""
-    neurons = max(len(breaks), len(roots))
-    merged = torch.cat([breaks.expand(neurons, -1), roots.expand(neurons, -1)], 1).sort().values
-    merged[:, 1:].masked_fill_(merged[:, 1:] == merged[:, :-1], math.inf)
-    merged = merged.sort().values[:, : int(merged.isfinite().sum(1).max())]
-    return merged.where(merged.isfinite(), -math.inf).cummax(1).values.nan_to_num(neginf=0.0)
-
-
 def _exact(coefficients: Tensor) -> Pieces:
     state = (~coefficients[..., :1].isfinite()).long() + coefficients[..., :1].isnan()
     return Pieces(coefficients.nan_to_num(0.0, 0.0, 0.0), torch.zeros_like(coefficients), state)
@@ -235,5 +218,9 @@ def _side_by_side(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _convolve(a: Tensor, b: Tensor) -> Tensor:
-    count = b.shape[-1]
-    return reduce(torch.add, (pad(a * b[..., k : k + 1], (k, count - 1 - k)) for k in range(count)))
+    total = a * b[..., :1]
+    if b.shape[-1] > 1:
+        total = pad(total, (0, b.shape[-1] - 1))
+    for k in range(1, b.shape[-1]):
+        total[..., k : k + a.shape[-1]].addcmul_(a, b[..., k : k + 1])
+    return total

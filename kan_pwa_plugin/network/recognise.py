@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from .basis import Basis
+from .breaks import as_pieces
 from .elementary import Hinges, InverseSquareRoot, Square
 from .expression import Expr, Z, apply, constant, fold, simplify
 from .expression_basis import ExpressionBasis
 from .gaussian import Gaussian
 from .piecewise import PiecewisePolynomial
-from .piecewise_arithmetic import Partition, as_pieces
+from .piecewise_arithmetic import Partition
 
 
 def basis_for(expr: Expr, name: str = "") -> Basis:

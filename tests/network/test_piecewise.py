@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
+from kan_pwa_plugin.network import breaks
 from kan_pwa_plugin.network.expression import Z, apply, constant, evaluate
 from kan_pwa_plugin.network.formulas import b_splines, leaky_relu
 from kan_pwa_plugin.network.piecewise import PiecewisePolynomial
@@ -41,6 +42,14 @@ def test_b_splines(knots, order):
             expected = BSpline.basis_element(own, extrapolate=False)(z[0].numpy()) if own[0] < own[-1] else 0 * z[0]
             assert torch.allclose(found, torch.as_tensor(expected).nan_to_num(0.0), atol=1e-12)
     check_everywhere(basis, expr)
+
+
+def test_neurons_may_be_taken_a_few_at_a_time(monkeypatch):
+    expr = b_splines(torch.cat([MOVED, REPEATED]), 2) + abs(Z - torch.tensor([[0.1], [0.0], [9.0], [0.0]]))
+    z = line(-4, 10, 57).expand(4, -1)
+    monkeypatch.setattr(breaks, "_CHUNK_ELEMENTS", 1)
+    assert torch.allclose(piecewise(expr).values(z), evaluate(expr, z), atol=1e-12)
+    assert_sound(piecewise(expr), expr, z)
 
 
 def test_slack_is_second_order_across_knots_and_nil_outside():
