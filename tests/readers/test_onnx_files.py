@@ -135,7 +135,7 @@ def test_refusals(message):
 
 
 @pytest.mark.parametrize("batch", ["N", 4])
-@pytest.mark.parametrize("body", ["m = ReduceMean(x, a) y = Sub(x, m)", "y = CumSum(x, zero)"])
+@pytest.mark.parametrize("body", ["m = ReduceMean(x, a) y = Sub(x, m)", "y = CumSum(x, zero)", "y = ReduceSum(x, a)"])
 def test_rows_may_not_be_mixed(body, batch):
     with pytest.raises(ModelError, match="mixes the rows"):
         network_from_onnx(parsed(body, "int64[1] a = {0}, int64 zero = {0}", x=f"float[{batch},3] x"))

@@ -134,6 +134,9 @@ def test_a_clamp_on_a_knot_selects_the_cell_that_float32_does(step):
     module, x = Formula(spline, (11,)), torch.linspace(-4, 4, 101)[:, None]
     network = network_from_onnx(exported(module, (1,)))
     torch.testing.assert_close(network(x), module(x).detach(), rtol=1e-4, atol=1e-4)
+    h = torch.tensor(step)
+    exactly = [(k * h).double().div(h.double()).floor().item() for k in (-5, 3)]
+    assert bool(network.assumptions) == (exactly != [-5, 3])
 
 
 def test_b_splines_are_one_family_with_knots():

@@ -12,6 +12,10 @@ from .signature import signature_of
 _ROWS_AT_ONCE = 256
 
 
+class _RunFailed(ModelError):
+    """onnxruntime rejected one run."""
+
+
 class Session:
     """A loaded model. Calling it maps [batch, inputs] to float64 [batch, outputs].
 
@@ -41,7 +45,7 @@ class Session:
             return self._in_batches(rows, self.signature.rows or 1)
         try:
             return self._in_batches(rows, min(len(rows), _ROWS_AT_ONCE))
-        except ModelError:
+        except _RunFailed:
             # A traced model may declare a dynamic batch and yet have its example's single row built in.
             return self._in_batches(rows, 1)
 
@@ -53,7 +57,7 @@ class Session:
         try:
             (y,) = self._session.run(None, {self.signature.name: rows.reshape(self.signature.shape_for(len(rows)))})
         except Exception as error:
-            raise ModelError(f"onnxruntime cannot run the model: {error}") from error
+            raise _RunFailed(f"onnxruntime cannot run the model: {error}") from error
         if np.size(y) % len(rows):
             raise ModelError(f"the model mixes the rows of a batch: {len(rows)} rows give {np.size(y)} numbers")
         return np.asarray(y, dtype=np.float64).reshape(len(rows), -1)

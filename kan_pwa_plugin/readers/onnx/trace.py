@@ -54,7 +54,7 @@ def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarr
     sample = make(np.arange(1, inputs + 1)).reshape(signature.shape)
     (output,) = _run(graph, {signature.name: np.broadcast_to(sample, shape)}, atoms, opset)
     if not isinstance(output, np.ndarray) or not output.size or output.size % rows:
-        raise ModelError("the model's output is not a tensor with one row for each row of the input")
+        raise ModelError("the model mixes the rows of a batch, or its output is not a tensor with one row for each")
     return atoms, as_forms(output).reshape(rows, -1)[0]
 
 
