@@ -18,6 +18,17 @@ _HOMES = {
     "MissingDependencyError": "errors",
     "Network": "network.graph",
     "Basis": "network.basis",
+    "Interval": "network.basis",
+    "register_basis": "readers",
+    "Abstraction": "abstraction.abstraction",
+    "load": "api.models",
+    "export": "api.models",
+    "abstract": "api.models",
+    "bounds": "api.bounding",
+    "Bounds": "api.results",
+    "feature_effects": "api.analysis",
+    "add_kan_constr": "api.optimisation",
+    "write_milp": "api.optimisation",
 }
 __all__ = sorted(_HOMES)
 

@@ -1,0 +1,153 @@
+"""``export``, ``inspect`` and ``abstract``."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from . import options
+from .options import Box, Reader, check_output, model_files
+from .output import above, show, show_json, show_table, stage
+
+if TYPE_CHECKING:
+    from ..abstraction.abstraction import Abstraction
+    from ..network.graph import Network
+
+_LISTED = 6
+_output_option = click.option("-o", "--output", required=True, metavar="OUT.onnx", help="The file to write.")
+
+
+@click.command()
+@click.argument("checkpoint")
+@_output_option
+@options.reader_options
+def export(checkpoint: str, output: str, reader: Reader) -> None:
+    """Write a checkpoint as ONNX that onnxruntime reproduces."""
+    from ..api import models
+
+    check_output(output, *model_files(checkpoint))
+    network = reader.load(checkpoint)
+    with stage("Exporting"):
+        models.export(network, output)
+    show(f"Wrote {output}")
+
+
+@click.command()
+@click.argument("model")
+@options.json_option
+@options.reader_options
+def inspect(model: str, as_json: bool, reader: Reader) -> None:
+    """Show what was understood, and what was assumed.
+
+    MODEL is an ONNX file, a checkpoint or a saved abstraction.
+    """
+    from ..abstraction.abstraction import Abstraction
+
+    subject = reader.load(model, noting=False)
+    facts = _abstraction_facts(subject) if isinstance(subject, Abstraction) else _network_facts(subject)
+    if as_json:
+        show_json(facts)
+    elif isinstance(subject, Abstraction):
+        _show_abstraction(facts)
+    else:
+        _show_network(facts)
+
+
+@click.command()
+@click.argument("model")
+@options.box_options
+@_output_option
+@options.abstraction_options
+@click.option("--output-weights", metavar="W", help="How much each output matters: a comma list or a file.")
+@options.choice("--errors", "node inputs", "Errors in a node of their own, or as extra inputs.", "node")
+@options.device_option
+@options.json_option
+@options.reader_options
+def abstract(
+    model: str,
+    box: Box,
+    output: str,
+    output_weights: str | None,
+    errors: str,
+    as_json: bool,
+    reader: Reader,
+    **settings: Any,
+) -> None:
+    """Write a ReLU network with certified errors.
+
+    It covers every behaviour of MODEL on the box. The default is 5 pieces per unit.
+    """
+    from ..api import models
+    from ..readers.arrays import read_matrix
+
+    check_output(output, *model_files(model), *box.files, output_weights)
+    network = models.network_of(reader.load(model), "abstract")
+    sides = box.sides(network)
+    weights = None if output_weights is None else read_matrix("--output-weights", output_weights).ravel()
+    with stage("Abstracting"):
+        abstraction = models.abstract(network, *sides, output_weights=weights, **settings)
+        abstraction.save(output, errors)
+    written = [output]
+    facts = _abstraction_facts(abstraction)
+    if as_json:
+        show_json(facts | {"files": written})
+    else:
+        _show_abstraction(facts)
+        show(f"Wrote {' and '.join(written)}")
+
+
+def _network_facts(network: "Network") -> dict[str, Any]:
+    nodes = []
+    for index, node in enumerate(network.nodes):
+        parts, splines = [type(node).__name__.lower()], 0
+        if layer := network.layers.get(index):
+            parts = [f"{term.basis.size} x {term.basis.name}" for term in layer.curves]
+            parts += ["linear"] * bool(layer.linear)
+            splines = layer.size * sum(network.nodes[s].size for s in {term.source for term in layer.curves})
+        nodes.append(
+            {"name": network.describe(index), "size": node.size, "reads": node.sources, "terms": parts}
+            | {"splines": splines}
+        )
+    shape = {"inputs": network.inputs, "input_shape": network.input_shape, "outputs": network.outputs}
+    return {"kind": "network", **shape, "nodes": nodes, "assumptions": network.assumptions}
+
+
+def _show_network(facts: dict[str, Any]) -> None:
+    shape = f" of shape {list(facts['input_shape'])}" if len(facts["input_shape"]) > 1 else ""
+    splines = sum(node["splines"] for node in facts["nodes"])
+    show(f"Network: {_count(facts, 'inputs')}{shape}, {_count(facts, 'outputs')}, {splines} splines")
+    rows = [
+        (str(index), node["name"], str(node["size"]), ", ".join(map(str, node["reads"])), " + ".join(node["terms"]))
+        for index, node in enumerate(facts["nodes"])
+    ]
+    show_table(("node", "name", "size", "reads", "made of"), rows, text=(1, 3, 4))
+    show("Assumed, because the file does not record it:" if facts["assumptions"] else "Nothing was assumed.")
+    for sentence in facts["assumptions"]:
+        for field in Reader.__annotations__:
+            sentence = sentence.replace(f"with {field}", f"with --{field.replace('_', '-')}")
+        show(f"  {sentence}")
+
+
+def _abstraction_facts(abstraction: "Abstraction") -> dict[str, Any]:
+    arrays = {name: getattr(abstraction, name).tolist() for name in ("lower", "upper", "error_bound")}
+    sizes = {"inputs": abstraction.inputs, "outputs": abstraction.outputs}
+    return {"kind": "abstraction", **sizes, **arrays, **asdict(abstraction.summary)}
+
+
+def _show_abstraction(facts: dict[str, Any]) -> None:
+    ranges = [f"[{low:.10g}, {high:.10g}]" for low, high in zip(facts["lower"], facts["upper"], strict=True)]
+    errors = facts["error_bound"]
+    show(f"Abstraction: {_count(facts, 'inputs')}, {_count(facts, 'outputs')}")
+    show(f"Domain:      {ranges[0] + ' for every input' if len(set(ranges)) == 1 else _some(ranges)}")
+    show(f"Pieces:      {facts['pieces']} in {_count(facts, 'units')}, breakpoints per {facts['breakpoints']}")
+    show(f"Allocation:  {facts['allocation']}, with {facts['sensitivities']} sensitivities")
+    largest = f" (largest {above(max(errors), 4)})" if len(errors) > _LISTED else ""
+    show(f"Error bound: {_some([above(error, 4) for error in errors])}{largest}")
+
+
+def _count(facts: dict[str, Any], plural: str) -> str:
+    return f"{facts[plural]} {plural[:-1] if facts[plural] == 1 else plural}"
+
+
+def _some(items: list[str]) -> str:
+    return ", ".join(items[:_LISTED]) + (", ..." if len(items) > _LISTED else "")

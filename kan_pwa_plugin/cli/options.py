@@ -1,0 +1,170 @@
+"""Options that several commands share, and what they stand for."""
+
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from decimal import Decimal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..errors import InputError
+from .output import say_notes, stage
+
+if TYPE_CHECKING:
+    from ..abstraction.abstraction import Abstraction
+    from ..network.graph import Network
+
+Command = Callable[..., Any]
+_READING_SECONDS = 10.0
+
+
+@dataclass(frozen=True)
+class Reader:
+    """What a state dict does not record."""
+
+    rbf_width: str | None
+    base_activation: str | None
+    layernorm_eps: float | None
+    family: str | None
+
+    def load(self, path: str, noting: bool = True) -> "Network | Abstraction":
+        from ..api.models import load
+        from ..readers.arrays import read_matrix
+
+        widths = None if self.rbf_width is None else read_matrix("--rbf-width", self.rbf_width).ravel().tolist()
+        with stage(f"Reading {path}", _READING_SECONDS):
+            model = load(
+                path,
+                rbf_width=widths,
+                base_activation=self.base_activation,
+                layernorm_eps=self.layernorm_eps,
+                family=self.family,
+            )
+        if noting and (assumptions := getattr(model, "assumptions", ())):
+            note = f"{path} does not record everything; 'kan-pwa inspect' lists {len(assumptions)} assumptions"
+            click.get_current_context().meta.setdefault("notes", []).append(note)
+        return model
+
+
+@dataclass(frozen=True)
+class Box:
+    """The inputs of a query, as they were typed."""
+
+    radius: str | None
+    center: str | None
+    lower: str | None
+    upper: str | None
+
+    def __post_init__(self) -> None:
+        given = {field.name for field in fields(self) if getattr(self, field.name) is not None}
+        if given not in ({"radius"}, {"radius", "center"}, {"lower", "upper"}, {"spec"}):
+            raise InputError("give one box: --radius R [--center C], or --lower L --upper U, or --spec FILE.vnnlib")
+
+    @property
+    def files(self) -> list[str | None]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def sides(self, model: "Network | Abstraction") -> tuple[Any, Any]:
+        """The lower and upper ends, [inputs] each."""
+        from ..abstraction.abstraction import Abstraction, form_of
+        from ..readers.arrays import read_vector
+
+        shape = (form_of(model) if isinstance(model, Abstraction) else model).input_shape
+        if self.lower is not None and self.upper is not None:
+            return read_vector("--lower", self.lower, shape), read_vector("--upper", self.upper, shape)
+        assert self.radius is not None
+        center = read_vector("--center", "0" if self.center is None else self.center, shape)
+        radius = read_vector("--radius", self.radius, shape)
+        if (radius < 0).any():
+            raise InputError(f"--radius must not be negative, and is {radius.min():g}")
+        # In decimal, so that 0.1 ± 0.2 is the box from -0.1 to 0.3 as it would be typed.
+        pairs = [(Decimal(repr(c)), Decimal(repr(r))) for c, r in zip(center.tolist(), radius.tolist(), strict=True)]
+        return [float(c - r) for c, r in pairs], [float(c + r) for c, r in pairs]
+
+
+def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+def _gathered(name: str, kind: type, *options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """Add ``options`` to a command, which receives them as one object of the dataclass ``kind``."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def run(**values: Any) -> Any:
+            own = kind(**{field.name: values.pop(field.name) for field in fields(kind)})
+            result = command(**values, **{name: own})
+            # Held back until now, so that a fault is the only message.
+            say_notes(click.get_current_context().meta.pop("notes", ()))
+            return result
+
+        return _together(*options)(run)
+
+    return decorate
+
+
+def choice(name: str, values: str, description: str, default: str | None = None) -> Callable[[Command], Command]:
+    return click.option(name, type=click.Choice(values.split()), default=default, help=description)
+
+
+reader_options = _gathered(
+    "reader",
+    Reader,
+    click.option("--rbf-width", metavar="H", help="State dicts: the RBFs' width, or one for each layer."),
+    click.option("--base-activation", metavar="NAME", help="State dicts: the base branch's activation."),
+    click.option("--layernorm-eps", type=float, help="State dicts: LayerNorm's epsilon."),
+    click.option("--family", metavar="NAME", help="State dicts: the family, where the keys fit several."),
+)
+box_options = _gathered(
+    "box",
+    Box,
+    click.option("--radius", metavar="R", help="The box is the centre ± R. R, C, L, U: a number, comma list or file."),
+    click.option("--center", "--centre", "center", metavar="C", help="The box's centre.  [default: 0]"),
+    click.option("--lower", metavar="L", help="The box's lower ends."),
+    click.option("--upper", metavar="U", help="The box's upper ends."),
+)
+pieces_option = click.option("--pieces", type=float, metavar="K", help="Average pieces per unit.")
+abstraction_options = _together(
+    pieces_option,
+    click.option("--budget", type=int, help="Pieces in total."),
+    click.option("--max-error", type=float, help="Use the fewest pieces that reach this error."),
+    choice("--allocation", "knapsack uniform", "How units share the pieces.  [default: knapsack]"),
+    choice("--breakpoints", "neuron edge", "Shared by a neuron's splines, or their own.  [default: neuron]"),
+    choice("--sensitivities", "backward lipschitz", "How a unit's effect on the outputs is weighed."),
+)
+device_option = click.option("--device", default="auto", help="auto, cpu, cuda or cuda:N.")
+solver_option = choice("--solver", "auto gurobi highs", "The MILP solver.", "auto")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+
+def _indices(_context: click.Context, _parameter: click.Parameter, value: str | None) -> list[int] | None:
+    try:
+        return None if value is None else [int(part) for part in value.replace(",", " ").split()]
+    except ValueError:
+        raise click.BadParameter(f"{value!r} is not a list of whole numbers, such as 0,1") from None
+
+
+outputs_option = click.option("--outputs", metavar="0,1", callback=_indices, help="Which outputs.  [default: all]")
+
+
+def check_output(path: str, *inputs: str | None) -> None:
+    """Refuse, before any work, to write over an input or into a folder that is not there."""
+    target = Path(os.path.realpath(path))
+    for other in filter(None, inputs):
+        both_exist = os.path.exists(path) and os.path.exists(other)
+        if target == Path(os.path.realpath(other)) or (both_exist and os.path.samefile(path, other)):
+            raise InputError(f"writing {path} would overwrite {other}; choose another name")
+    if os.path.isdir(target):
+        raise InputError(f"cannot write {path}: it is a folder")
+    if not os.path.isdir(target.parent):
+        raise InputError(f"cannot write {path}: its folder does not exist")
+
+
+def model_files(path: str) -> list[str]:
+    """The files that may make up a model: itself, PyTorch's external data, and the parts of a pykan checkpoint."""
+    from ..readers.checkpoint import pykan_files
+
+    return [path, f"{path}.data", *(str(file) for file in pykan_files(Path(path)) if file is not None)]

@@ -1,0 +1,87 @@
+"""Results on stdout, and everything else on stderr. Text is never read as markup or escapes."""
+
+import json
+import math
+import sys
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any
+
+import click
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ..escaping import printable
+from ..progress import showing_progress, task
+
+_QUIET_SECONDS = 1.0
+
+
+def show(line: str) -> None:
+    click.echo(printable(line))
+
+
+def say(line: str) -> None:
+    click.echo(printable(line), err=True)
+
+
+def say_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        say(f"Note: {note}")
+
+
+def show_json(value: Any) -> None:
+    """Strict JSON, in which a number that is not finite is null."""
+    click.echo(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _name: None)))
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], text: Sequence[int] = ()) -> None:
+    """The columns ``text`` are set to the left. A cell that does not fit is folded, never cut short."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    for index, name in enumerate(header):
+        table.add_column(Text(name), justify="left" if index in text else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    console = Console(highlight=False, width=None if sys.stdout.isatty() else 200)
+    with console.capture() as captured:
+        console.print(table)
+    for line in captured.get().splitlines():
+        click.echo(line.rstrip())
+
+
+def below(value: float, digits: int = 7) -> str:
+    """A lower bound in few digits that is still one."""
+    return _rounded(value, digits, ROUND_FLOOR)
+
+
+def above(value: float, digits: int = 7) -> str:
+    return _rounded(value, digits, ROUND_CEILING)
+
+
+def _rounded(value: float, digits: int, direction: str) -> str:
+    if math.isfinite(value):
+        value = float(Context(digits, direction).create_decimal(repr(float(value))))
+    return f"{value:.{digits}g}"
+
+
+def announce(description: str) -> None:
+    """A line for a log, where progress bars cannot be drawn."""
+    if not sys.stderr.isatty():
+        say(f"{description} ...")
+
+
+@contextmanager
+def stage(description: str, quiet: float = _QUIET_SECONDS) -> Iterator[None]:
+    """Progress bars on a terminal. Elsewhere one line, if the stage lasts more than ``quiet`` seconds."""
+    timer = threading.Timer(quiet, announce, [description])
+    timer.daemon = True
+    timer.start()
+    try:
+        with showing_progress(), task(printable(description)):
+            yield
+    finally:
+        timer.cancel()

@@ -1,0 +1,17 @@
+"""Users' text, made safe to show."""
+
+
+def printable(text: object) -> str:
+    """One line, with control characters and undecodable bytes spelled out, so that a terminal acts on none."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def quoted(text: str) -> str:
+    """The start of a cell or a token, for a message."""
+    return repr(text if len(text) <= 40 else text[:40] + "...")
+
+
+def inert(text: str) -> str:
+    """A CSV cell that a spreadsheet does not take for a formula, even if it splits the line at semicolons."""
+    cell = printable(text).replace(";", r"\x3b")
+    return "'" + cell if cell.lstrip(' "').startswith(tuple("=+-@＝＋－＠")) else cell
