@@ -1,0 +1,38 @@
+"""The loader that α,β-CROWN calls in place of its own ONNX conversion."""
+
+import os
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..abstraction.abstraction import Abstraction, check_domain, form_of
+from ..api.models import load
+from ..errors import InputError, MissingDependencyError
+from ..network.basis import Interval
+from .conversion import to_module
+
+
+def abcrown_loader(file_root: str, onnx_path: str, vnnlib_path: str) -> tuple[nn.Module, tuple[int, ...], Any]:
+    """The module, its input shape and the property, for ``model.onnx_loader`` in α,β-CROWN's configuration.
+
+    ``onnx_path`` is a saved abstraction, or any file that :func:`kan_pwa_plugin.load` reads. α,β-CROWN's own reader
+    reads the property.
+    """
+    try:
+        reader = import_module("read_vnnlib")
+    except ImportError as error:
+        raise MissingDependencyError(
+            "abcrown_loader runs inside α,β-CROWN: name it as model.onnx_loader in the configuration of abcrown.py"
+        ) from error
+    model = load(os.path.join(file_root, onnx_path))
+    network = form_of(model) if isinstance(model, Abstraction) else model
+    cases = reader.read_vnnlib(os.path.join(file_root, vnnlib_path))
+    for ranges, _ in cases:
+        ends = torch.tensor(ranges, dtype=torch.float64)
+        if len(ends) != network.inputs:
+            raise InputError(f"{vnnlib_path} has {len(ends)} inputs, but the network has {network.inputs}")
+        if isinstance(model, Abstraction):  # exactly, before the box is rounded to α,β-CROWN's floating type
+            check_domain(model, Interval(ends[None, :, 0], ends[None, :, 1]))
+    return to_module(model), (-1, network.inputs), cases

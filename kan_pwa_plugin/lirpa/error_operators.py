@@ -1,0 +1,85 @@
+"""The two operators of an abstraction: the check of its domain, and the bounded error. Both compute the identity."""
+
+from typing import Any
+
+from auto_LiRPA.bound_ops import Bound
+from auto_LiRPA.linear_bound import LinearBound
+from torch import Tensor
+
+from ..errors import DomainError
+from .at_hand import Operator, bounds_of, has_bounds, solver_variables
+from .relu_module import check_precision
+from .tensors import round_outward
+
+
+class BoundKanDomain(Operator, Bound):
+    """Inputs: a value [batch, inputs], and the ends [inputs] of the domain. It refuses bounds that leave them."""
+
+    def __init__(self, attr: Any, inputs: Any, output_index: int, options: Any) -> None:
+        super().__init__(attr, inputs, output_index, options)
+        self.requires_input_bounds = [0]
+
+    def forward(self, x: Tensor, _lower: Tensor, _upper: Tensor) -> Tensor:
+        self.check_is_fed()
+        return x
+
+    def interval_propagate(self, x: Any, *_domain: Any) -> tuple[Tensor, Tensor]:
+        return self._check(x)
+
+    def bound_backward(self, lower_a: Any, upper_a: Any, *_inputs: Any, **_options: Any) -> tuple[Any, int, int]:
+        self._check()
+        return [(lower_a, upper_a), (None, None), (None, None)], 0, 0
+
+    def bound_forward(self, _dim_in: int, x: Any, *_domain: Any) -> Any:
+        self._check()
+        return LinearBound(x.lw, x.lb, x.uw, x.ub)
+
+    def build_solver(self, x: Any, *_domain: Any, model: Any, **_options: Any) -> None:
+        if has_bounds(self.inputs[0]):
+            self._check()
+        self.solver_vars = solver_variables(model, x)
+        model.update()
+
+    def _check(self, given: Any = None) -> tuple[Tensor, Tensor]:
+        lower, upper = (node.forward().detach() for node in self.inputs[1:])
+        check_precision(lower.dtype, self.attr["bits"])
+        bounds = bounds_of(self.inputs[0], given)
+        outside = ~((bounds.lower >= lower) & (bounds.upper <= upper))
+        if outside.any():
+            row, i = outside.nonzero()[0].tolist()
+            raise DomainError(
+                f"auto_LiRPA bounds input {i} of the abstraction by [{bounds.lower[row, i].item()!r}, "
+                f"{bounds.upper[row, i].item()!r}], outside its domain [{lower[i].item()!r}, {upper[i].item()!r}]; "
+                "abstract on a larger box, or convert the network itself, which serves any box"
+            )
+        rounded = round_outward(bounds, lower.dtype)
+        return rounded.lower, rounded.upper
+
+
+class BoundKanError(Operator, Bound):
+    """Inputs: a value [batch, size], and the ``radius`` [size] by which it may be off."""
+
+    def forward(self, x: Tensor, _radius: Tensor) -> Tensor:
+        return x
+
+    def interval_propagate(self, x: Any, _radius: Any) -> tuple[Tensor, Tensor]:
+        return x[0] - self._radius(), x[1] + self._radius()
+
+    def bound_backward(self, lower_a: Any, upper_a: Any, *_inputs: Any, **_options: Any) -> tuple[Any, Any, Any]:
+        self.check_time()
+        below, above = (0 if a is None else a.abs() @ self._radius() for a in (lower_a, upper_a))
+        return [(lower_a, upper_a), (None, None)], -below, above
+
+    def bound_forward(self, _dim_in: int, x: Any, _radius: Any) -> Any:
+        return LinearBound(x.lw, x.lb - self._radius(), x.uw, x.ub + self._radius())
+
+    def build_solver(self, x: Any, _radius: Any, *, model: Any, **_options: Any) -> None:
+        self.solver_vars = []
+        for i, (exact, radius) in enumerate(zip(x, self._radius().tolist(), strict=True)):
+            value = model.addVar(lb=-float("inf"), name=f"lay{self.name}_{i}")
+            model.addConstr(value == exact + model.addVar(lb=-radius, ub=radius, name=f"error{self.name}_{i}"))
+            self.solver_vars.append(value)
+        model.update()
+
+    def _radius(self) -> Tensor:
+        return self.inputs[1].forward().detach()

@@ -1,0 +1,44 @@
+"""Find auto_LiRPA, import it, and teach it our operators."""
+
+import logging
+import re
+import warnings
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+
+from ..errors import MissingDependencyError
+from . import legacy
+
+_HOW_TO_INSTALL = (
+    'run `pip install "kan-pwa-plugin[lirpa]"`, and then either '
+    "`pip install --no-deps git+https://github.com/Verified-Intelligence/auto_LiRPA` for the current release or "
+    "`pip install --no-deps auto_LiRPA==0.3` for the one on PyPI"
+)
+
+
+def register() -> None:
+    """Register the operators with auto_LiRPA. Release 0.3 cannot be imported on a current torch before this call."""
+    old, root = is_legacy(), logging.getLogger()
+    handlers, level = root.handlers[:], root.level
+    try:
+        with warnings.catch_warnings(record=True):  # importing it changes the warning filters and the root logger
+            host = legacy.import_patched() if old else import_module("auto_LiRPA")
+    except ImportError as error:
+        raise MissingDependencyError(f"auto_LiRPA cannot be imported ({error}): {_HOW_TO_INSTALL}") from error
+    finally:
+        root.handlers[:] = handlers
+        root.setLevel(level)
+    from .error_operators import BoundKanDomain, BoundKanError
+    from .node_operator import BoundKanNode
+
+    for name, operator in ("Domain", BoundKanDomain), ("BoundedError", BoundKanError), ("Node", BoundKanNode):
+        host.register_custom_op(f"kan_pwa::{name}", operator)
+
+
+def is_legacy() -> bool:
+    """Whether ``import auto_LiRPA`` finds release 0.3. Package metadata may describe another copy, so read the file."""
+    spec = find_spec("auto_LiRPA")
+    if spec is None or spec.origin is None:
+        raise MissingDependencyError(f"auto_LiRPA is not installed: {_HOW_TO_INSTALL}")
+    return re.search(r"""__version__ = ['"]0\.3['"]""", Path(spec.origin).read_text(encoding="utf-8")) is not None

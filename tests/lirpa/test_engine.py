@@ -1,0 +1,97 @@
+"""``engine="lirpa"``."""
+
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import kan_pwa_plugin as kp
+from kan_pwa_plugin import lirpa
+from kan_pwa_plugin.lirpa import host
+from tests.lirpa.tools import assert_contains, family, sampled, width
+
+LOWER = torch.tensor([[0.2, -0.6], [-1.0, 0.25], [0.3, -0.7]], dtype=torch.float64)
+UPPER = torch.tensor([[0.3, -0.5], [0.5, 1.0], [0.3, -0.7]], dtype=torch.float64)
+
+
+def ends(result):
+    return torch.from_numpy(result.lower), torch.from_numpy(result.upper)
+
+
+@pytest.mark.parametrize("name", ["fastkan", "pykan-products", "image"])
+@pytest.mark.parametrize("abstracted", [False, True])
+def test_each_method_is_sound_and_no_looser_than_the_one_before(name, abstracted, capsys):
+    network, specs = family(name), torch.tensor([[[1.0, -1.0]], [[0.5, 2.0]], [[0.0, 1.0]]], dtype=torch.float64)
+    model = kp.abstract(network, -1, 1) if abstracted else network
+    truth = sampled(lambda x: (network(x).unflatten(0, (-1, 3)) * specs[:, 0]).sum(-1).reshape(-1, 1), LOWER, UPPER)
+    capsys.readouterr()
+    for method in "alpha-crown", "crown", "ibp":
+        bounds = ends(kp.bounds(model, LOWER, UPPER, method, specs=specs, engine="lirpa"))
+        assert_contains(bounds, truth)
+        truth = bounds
+    assert capsys.readouterr().out == ""
+    assert torch.get_default_dtype() == torch.float32 and torch.is_grad_enabled()
+
+
+@pytest.mark.parametrize("constraints", [None, ([[1.0, 1.0]], [0.0])])
+def test_milp_agrees_with_the_native_engine(constraints):
+    pytest.importorskip("gurobipy")
+    model = kp.abstract(family("fastkan-base"), -1, 1)
+    options = {"specs": [[1.0, 0.0], [1.0, -1.0]], "constraints": constraints}
+    lower, upper = [[-1, -1], [-0.5, 0]], [[1, 1], [0.5, 0.5]]
+    ours = kp.bounds(model, lower, upper, "milp", engine="lirpa", **options)
+    native = kp.bounds(model, lower, upper, "milp", solver="highs", **options)
+    assert (ours.status, ours.solver) == ("optimal", "gurobi")
+    torch.testing.assert_close(ends(ours), ends(native), atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["fastkan", "mlp-relu"])
+def test_milp_on_a_network(name):
+    pytest.importorskip("gurobipy")
+    bounds = ends(kp.bounds(family(name), LOWER, UPPER, "milp", engine="lirpa", pieces=3))
+    assert_contains(bounds, sampled(family(name), LOWER, UPPER))
+    assert width((bounds[0][2], bounds[1][2])) < 1e-3
+
+
+@pytest.mark.parametrize("method", ["crown", "alpha-crown", "milp"])
+def test_no_time_still_gives_a_bound(method):
+    if method == "milp":
+        pytest.importorskip("gurobipy")
+    model = kp.abstract(family("fastkan-base"), -1, 1)
+    result = kp.bounds(model, LOWER, UPPER, method, engine="lirpa", timeout=0)
+    assert result.status == "timeout"
+    assert_contains(ends(result), sampled(family("fastkan-base"), LOWER, UPPER))
+
+
+def test_a_licence_limit_is_a_clear_error(monkeypatch):
+    gurobipy = pytest.importorskip("gurobipy")
+
+    class Limited(gurobipy.Model):
+        def optimize(self, *_):
+            raise gurobipy.GurobiError(gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED, "Model too large")
+
+    monkeypatch.setattr(gurobipy, "Model", Limited)
+    with pytest.raises(kp.SolverError, match="too large for this Gurobi licence"):
+        kp.bounds(family("mlp-tanh"), -1, 1, "milp", engine="lirpa")
+    assert torch.get_default_dtype() == torch.float32
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "bab"}, "no branch and bound"),
+        ({"method": "milp", "solver": "highs"}, "Gurobi only"),
+        ({"constraints": (np.ones((1, 2)), [0.0])}, "constraints only with"),
+    ],
+)
+def test_what_the_engine_cannot_do(options, message):
+    with pytest.raises(kp.KanPwaError, match=message):
+        kp.bounds(family("mlp-tanh"), -1, 1, engine="lirpa", **options)
+
+
+def test_a_missing_host_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "auto_LiRPA", None)
+    for call in host.register, lambda: lirpa.to_module(family("mlp-tanh")):
+        with pytest.raises(kp.MissingDependencyError, match="pip install --no-deps"):
+            call()
