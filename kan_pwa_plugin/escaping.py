@@ -1,5 +1,9 @@
 """Users' text, made safe to show."""
 
+import re
+
+_FORMULA_START = re.compile(r'(?:^|(?<=;))(?=[ "]*[-=+@＝＋－＠])')
+
 
 def printable(text: object) -> str:
     """One line, with control characters and undecodable bytes spelled out, so that a terminal acts on none."""
@@ -13,5 +17,4 @@ def quoted(text: str) -> str:
 
 def inert(text: str) -> str:
     """A CSV cell that a spreadsheet does not take for a formula, even if it splits the line at semicolons."""
-    cell = printable(text).replace(";", r"\x3b")
-    return "'" + cell if cell.lstrip(' "').startswith(tuple("=+-@＝＋－＠")) else cell
+    return _FORMULA_START.sub("'", printable(text))

@@ -9,7 +9,7 @@ import click
 
 from .. import __version__
 from ..errors import KanPwaError
-from . import bounding, capabilities, models
+from . import batches, bounding, capabilities, models, properties
 from .output import say
 
 
@@ -26,6 +26,10 @@ for _command in (
     models.abstract,
     bounding.bounds,
     bounding.compare,
+    properties.verify,
+    properties.replay,
+    batches.run,
+    batches.certify,
     capabilities.supports,
 ):
     commands.add_command(_command)

@@ -1,13 +1,16 @@
 """``export``, ``inspect`` and ``abstract``."""
 
+import os
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..errors import InputError
+from ..files import atomic_path
 from . import options
 from .options import Box, Reader, check_output, model_files
-from .output import above, show, show_json, show_table, stage
+from .output import above, say_notes, show, show_json, show_table, stage
 
 if TYPE_CHECKING:
     from ..abstraction.abstraction import Abstraction
@@ -60,6 +63,9 @@ def inspect(model: str, as_json: bool, reader: Reader) -> None:
 @options.abstraction_options
 @click.option("--output-weights", metavar="W", help="How much each output matters: a comma list or a file.")
 @options.choice("--errors", "node inputs", "Errors in a node of their own, or as extra inputs.", "node")
+@click.option(
+    "--spec-output", metavar="FILE", help="With --errors inputs: the rewritten --spec.  [default: OUT.vnnlib]"
+)
 @options.device_option
 @options.json_option
 @options.reader_options
@@ -69,6 +75,7 @@ def abstract(
     output: str,
     output_weights: str | None,
     errors: str,
+    spec_output: str | None,
     as_json: bool,
     reader: Reader,
     **settings: Any,
@@ -78,16 +85,24 @@ def abstract(
     It covers every behaviour of MODEL on the box. The default is 5 pieces per unit.
     """
     from ..api import models
+    from ..api.rewriting import rewrite_property
     from ..readers.arrays import read_matrix
 
-    check_output(output, *model_files(model), *box.files, output_weights)
+    written, read = [output], [*model_files(model), *box.files, output_weights]
+    check_output(output, *read)
+    if box.spec is not None and errors == "inputs":
+        written.append(spec_output or os.path.splitext(output)[0] + ".vnnlib")
+        check_output(written[1], output, *read)
+    elif spec_output is not None:
+        raise InputError("--spec-output needs --spec and --errors inputs")
     network = models.network_of(reader.load(model), "abstract")
     sides = box.sides(network)
     weights = None if output_weights is None else read_matrix("--output-weights", output_weights).ravel()
-    with stage("Abstracting"):
+    with stage("Abstracting"), atomic_path(output) as scratch:  # the graph appears only once its property has
         abstraction = models.abstract(network, *sides, output_weights=weights, **settings)
-        abstraction.save(output, errors)
-    written = [output]
+        abstraction.save(scratch, errors)
+        notes = rewrite_property(abstraction, box.query, written[1]) if len(written) > 1 else ()
+    say_notes(notes)
     facts = _abstraction_facts(abstraction)
     if as_json:
         show_json(facts | {"files": written})

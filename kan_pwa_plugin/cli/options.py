@@ -16,6 +16,7 @@ from .output import say_notes, stage
 if TYPE_CHECKING:
     from ..abstraction.abstraction import Abstraction
     from ..network.graph import Network
+    from ..readers.vnnlib import Property
 
 Command = Callable[..., Any]
 _READING_SECONDS = 10.0
@@ -44,8 +45,7 @@ class Reader:
                 family=self.family,
             )
         if noting and (assumptions := getattr(model, "assumptions", ())):
-            note = f"{path} does not record everything; 'kan-pwa inspect' lists {len(assumptions)} assumptions"
-            click.get_current_context().meta.setdefault("notes", []).append(note)
+            _note_later(f"{path} does not record everything; 'kan-pwa inspect' lists {len(assumptions)} assumptions")
         return model
 
 
@@ -57,6 +57,7 @@ class Box:
     center: str | None
     lower: str | None
     upper: str | None
+    spec: str | None
 
     def __post_init__(self) -> None:
         given = {field.name for field in fields(self) if getattr(self, field.name) is not None}
@@ -67,11 +68,19 @@ class Box:
     def files(self) -> list[str | None]:
         return [getattr(self, field.name) for field in fields(self)]
 
+    @functools.cached_property
+    def query(self) -> "Property | None":
+        from ..readers.vnnlib import read_property
+
+        return None if self.spec is None else read_property(self.spec)
+
     def sides(self, model: "Network | Abstraction") -> tuple[Any, Any]:
         """The lower and upper ends, [inputs] each."""
         from ..abstraction.abstraction import Abstraction, form_of
         from ..readers.arrays import read_vector
 
+        if self.query is not None:
+            return _around(self.query, model)
         shape = (form_of(model) if isinstance(model, Abstraction) else model).input_shape
         if self.lower is not None and self.upper is not None:
             return read_vector("--lower", self.lower, shape), read_vector("--upper", self.upper, shape)
@@ -83,6 +92,23 @@ class Box:
         # In decimal, so that 0.1 ± 0.2 is the box from -0.1 to 0.3 as it would be typed.
         pairs = [(Decimal(repr(c)), Decimal(repr(r))) for c, r in zip(center.tolist(), radius.tolist(), strict=True)]
         return [float(c - r) for c, r in pairs], [float(c + r) for c, r in pairs]
+
+
+def _around(query: "Property", model: "Network | Abstraction") -> tuple[Any, Any]:
+    from ..api.cases import Cases
+
+    cases = Cases(query, model)
+    if cases.hull is None:
+        raise InputError(f"the assertions of {query.name} contradict each other, so it has no box")
+    cut = any(form[0][0] >= 0 for disjunct in cases.disjuncts for form in disjunct.rows)
+    if cut or any(disjunct.box.maps[0] != cases.disjuncts[0].box.maps[0] for disjunct in cases.disjuncts):
+        _note_later(f"the inputs of {query.name} are not one box, so a box around them was used")
+    return cases.hull[0], cases.hull[1]
+
+
+def _note_later(note: str) -> None:
+    """Notes wait for the command's end, so that a fault is the only message."""
+    click.get_current_context().meta.setdefault("notes", []).append(note)
 
 
 def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -97,7 +123,6 @@ def _gathered(name: str, kind: type, *options: Callable[[Command], Command]) -> 
         def run(**values: Any) -> Any:
             own = kind(**{field.name: values.pop(field.name) for field in fields(kind)})
             result = command(**values, **{name: own})
-            # Held back until now, so that a fault is the only message.
             say_notes(click.get_current_context().meta.pop("notes", ()))
             return result
 
@@ -125,6 +150,7 @@ box_options = _gathered(
     click.option("--center", "--centre", "center", metavar="C", help="The box's centre.  [default: 0]"),
     click.option("--lower", metavar="L", help="The box's lower ends."),
     click.option("--upper", metavar="U", help="The box's upper ends."),
+    click.option("--spec", metavar="FILE.vnnlib", help="Take the box from a VNN-LIB property."),
 )
 pieces_option = click.option("--pieces", type=float, metavar="K", help="Average pieces per unit.")
 abstraction_options = _together(

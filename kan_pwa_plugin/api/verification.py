@@ -1,0 +1,182 @@
+"""Verdicts on VNN-LIB properties."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..abstraction.abstraction import Abstraction
+from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
+from ..errors import InputError
+from ..network.basis import Interval
+from ..network.editing import errors_as_inputs
+from ..network.graph import Network
+from ..readers.text import tidy
+from ..readers.vnnlib import Property, parse_property, read_property
+from ..readers.vnnlib.assignment import read_assignment
+from ..readers.vnnlib.formula import nearest
+from ..readers.vnnlib.property import Disjunct
+from ..search.decision import Case, decide
+from . import arguments
+from .cases import Cases
+from .models import load, network_of
+from .witness import Found, Replay, Witness
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    #: ``unsat`` (no input meets the property's assertions), ``sat``, ``unknown`` or ``timed-out``.
+    verdict: str
+    #: With ``sat``: an input [inputs] that meets them, and the [outputs] that its replay gave.
+    counterexample: NDArray[np.float64] | None
+    outputs: NDArray[np.float64] | None
+    seconds: float
+    notes: tuple[str, ...]
+
+
+def verify(model: Any, property: Any, timeout: float | None = 60, *, device: str = "auto") -> Verdict:
+    """Decide a VNN-LIB 1.0 or 2.0 property, given as a path or as its text.
+
+    A property describes the counterexample. ``unsat`` is proved over the real numbers. ``sat`` comes with an input that
+    was replayed in onnxruntime; an abstraction has nothing to replay on, and never gives ``sat``. ``timeout`` covers
+    the whole call, and Ctrl-C gives ``unknown``.
+    """
+    deadline = Deadline(None if timeout is None else arguments.number("timeout", timeout, finite=False))
+    subject, place = load(model), arguments.device_of(device)
+    notes: list[str] = []
+    with stop_on_interrupt(), torch.no_grad():
+        try:
+            query = property_of(property, deadline)
+            cases = Cases(query, subject, deadline)
+            replayed = Replay(cases.network)
+            notes += _remarks(query, cases, replayed) + cases.notes
+            if isinstance(subject, Abstraction):
+                verdict, found = _on_abstraction(cases, place, deadline, notes), None
+            else:
+                verdict, found = _on_network(query, cases, replayed, place, deadline, notes)
+        except OutOfTime:
+            verdict, found = "timed-out", None
+        if verdict == "timed-out" and interrupted():
+            verdict, notes = "unknown", [*notes, "the search was interrupted"]
+    return _verdict(verdict, found, deadline, notes)
+
+
+def replay(model: Any, property: Any, counterexample: Any) -> Verdict:
+    """Check another tool's counterexample, a file or an input, on the original model: ``sat``, or else ``unknown``.
+
+    It is first moved to the nearest input of the model's type in the property's box.
+    """
+    clock, network, query = Deadline(), network_of(model, "replay"), property_of(property)
+    given = read_assignment(counterexample) if isinstance(counterexample, str | os.PathLike) else counterexample
+    x, cases, replayed = (
+        arguments.array("counterexample", given).flatten().numpy(),
+        Cases(query, network),
+        Replay(network),
+    )
+    notes = []
+    if len(x) < network.inputs:
+        raise InputError(f"the counterexample has {len(x)} inputs, but the network has {network.inputs}")
+    if len(x) > network.inputs:
+        notes.append(f"the last {len(x) - network.inputs} inputs were taken for an abstraction's errors, and left out")
+        x = x[: network.inputs]
+    witness = Witness(query, cases, replayed, clock)
+    distances = [float(np.abs(x - x.clip(*(side[0].numpy() for side in case.box))).max()) for case in cases]
+    # Other tools round a box to float32 and print few digits.
+    tolerance = 1e-4 * (1 + np.abs(x).max())
+    near = [index for index in np.argsort(distances).tolist() if distances[index] <= tolerance]
+    if any(witness.accepts(index, x[None]) for index in near):
+        return _verdict("sat", witness.found, clock, notes)
+    outputs = ", ".join(f"{value:.9g}" for value in replayed(x[None])[0][:10]) + ", ..." * (network.outputs > 10)
+    why = f"the outputs there are {outputs}" if near else "it lies outside the property's input bounds"
+    return _verdict("unknown", None, clock, [*notes, f"this is not a counterexample: {why}"])
+
+
+def property_of(source: Any, deadline: Deadline | None = None) -> Property:
+    if isinstance(source, Property):
+        return source
+    if isinstance(source, str) and "(declare-" in source and not os.path.exists(source):
+        return parse_property(tidy(source), deadline=deadline or Deadline())
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a property is the path or the text of a VNN-LIB file, not {type(source).__name__}")
+    return read_property(source, deadline or Deadline())
+
+
+def _verdict(verdict: str, found: Found | None, clock: Deadline, notes: list[str]) -> Verdict:
+    if found is None:
+        return Verdict(verdict, None, None, clock.elapsed, tuple(notes))
+    return Verdict(verdict, found.x, found.y, clock.elapsed, (*notes, *found.notes))
+
+
+def _remarks(query: Property, cases: Cases, replayed: Replay) -> list[str]:
+    notes = []
+    if query.inputs.kind != "real" and cases.network.original is not None:
+        actual = np.dtype(replayed.dtype).name
+        if query.inputs.kind != actual:
+            raise InputError(f"{query.name} declares a {query.inputs.kind} input, but the model's is {actual}")
+    if {query.inputs.kind, query.outputs.kind} != {"real"}:
+        notes.append("the query has floating-point types, but proofs are over the reals and do not cover rounding")
+    if not cases.disjuncts:
+        notes.append("the assertions contradict each other, whatever the network does")
+    elif not any(form[0][0] < 0 for disjunct in cases.disjuncts for form in disjunct.rows):
+        notes.append("the property says nothing about the outputs")
+    return notes
+
+
+def _on_network(
+    query: Property, cases: Cases, replayed: Replay, place: torch.device, deadline: Deadline, notes: list[str]
+) -> tuple[str, Found | None]:
+    witness = Witness(query, cases, replayed, deadline)
+    hopeless = cases.disjuncts and all(_needs_other_type(each, replayed) for each in cases.disjuncts)
+
+    def confirm(index: int, x: Tensor) -> bool:
+        return _meets(cases.network, cases[index], x, 1e-9) if hopeless else witness(index, x)
+
+    verdict = decide(cases.network.to(place), cases, confirm, deadline)
+    if verdict == "sat" and witness.found is None:
+        notes.append(
+            f"an output must equal a number that {np.dtype(replayed.dtype)} does not have, so no replay can confirm "
+            "it, though the network comes within 1e-9; ask for a narrow range instead"
+        )
+        return "unknown", None
+    return verdict, witness.found
+
+
+def _needs_other_type(disjunct: Disjunct, replayed: Replay) -> bool:
+    values = [sides.point for form, sides in disjunct.rows.items() if len(form) == 1]
+    with np.errstate(over="ignore"):
+        return any(isinstance(v, Fraction) and float(replayed.dtype(nearest(v))) != v for v in values)
+
+
+def _on_abstraction(cases: Cases, place: torch.device, deadline: Deadline, notes: list[str]) -> str:
+    """The search chooses the errors too, so that it ends as soon as it is clear that there is no proof."""
+    network, errors = errors_as_inputs(cases.network)
+    widened = cases if errors is None else _WithErrors(cases, errors)
+    verdict = decide(network.to(place), widened, lambda index, x: _meets(network, widened[index], x, 1e-9), deadline)
+    if verdict == "sat":
+        notes.append(
+            "the abstraction with its errors meets the assertions, which the network may not; verify the network"
+        )
+    return "unknown" if verdict == "sat" else verdict
+
+
+def _meets(network: Network, case: Case, x: Tensor, tolerance: float) -> bool:
+    return bool((x @ case.on_inputs.T + network(x) @ case.on_outputs.T <= case.limit + tolerance).all(1).any())
+
+
+class _WithErrors(Sequence[Case]):
+    def __init__(self, cases: Cases, errors: Interval) -> None:
+        self._cases, self._errors = cases, errors
+
+    def __len__(self) -> int:
+        return len(self._cases)
+
+    def __getitem__(self, index: Any) -> Any:
+        case = self._cases[index]
+        box = Interval(*(torch.cat([own, more[None]], 1) for own, more in zip(case.box, self._errors, strict=True)))
+        return case._replace(box=box, on_inputs=torch.nn.functional.pad(case.on_inputs, (0, len(self._errors.lower))))

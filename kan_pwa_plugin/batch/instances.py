@@ -1,0 +1,135 @@
+"""Verify every row of an ``instances.csv``."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from ..api import arguments
+from ..api.models import load
+from ..api.verification import verify
+from ..clock import Deadline
+from ..errors import InputError
+from ..files import PathLike
+from ..readers.instances import Instance, locate, read_instances
+from ..readers.text import read_bytes
+from .job import Job, run_job
+from .journal import Record
+
+DEFAULT_SECONDS = 60.0
+_LARGEST_MODEL = 2**31
+
+
+@dataclass(frozen=True)
+class InstanceResults:
+    #: The instances that are answered, in order, by the columns of the results file.
+    rows: list[Record]
+    #: How many instances there are, which is more than the rows after Ctrl-C, and how many an earlier run answered.
+    total: int
+    resumed: int
+
+    @property
+    def counts(self) -> dict[str, int]:
+        found = Counter(row["verdict"] for row in self.rows)
+        return {verdict: found[verdict] for verdict in ("unsat", "sat", "unknown", "timed-out", "error")}
+
+
+def run_instances(
+    instances: PathLike,
+    results: PathLike | None = None,
+    *,
+    timeout: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    device: str = "auto",
+) -> InstanceResults:
+    """Verify the rows ``model,property,timeout`` of a list, whose paths are relative to its folder.
+
+    Verdicts are appended to the CSV file ``results`` as they come, and the same call resumes from it. An instance that
+    fails gets the verdict ``error``. ``timeout`` caps each row's own. ``workers`` is the number of local processes: by
+    default one for each core, and 0 for this process. ``scheduler`` is a Dask scheduler's address.
+    """
+    cap = None if timeout is None else arguments.number("timeout", timeout)
+    if scheduler is None:
+        arguments.device_of(device)
+    job = _Instances(read_instances(instances), Path(instances).absolute().parent, cap, device)
+    rows, resumed = run_job(job, results, workers, scheduler)
+    return InstanceResults(rows, job.count, resumed)
+
+
+class _Instances(Job):
+    columns = {
+        "instance": int,
+        "model": str,
+        "property": str,
+        "verdict": str,
+        "seconds": float,
+        "notes": str,
+        "counterexample": str,
+    }
+
+    def __init__(self, instances: list[Instance], folder: Path, cap: float | None, device: str) -> None:
+        self._instances, self._folder, self._cap, self._device = instances, folder, cap, device
+        self._last: tuple[Path, Any] | None = None
+        self.count = len(instances)
+
+    def digest(self) -> str:
+        @cache
+        def content(written: str) -> bytes:
+            path = locate(self._folder, written)
+            with suppress(OSError, ValueError):
+                if path.is_file():
+                    with path.open("rb") as file:
+                        return hashlib.file_digest(file, "sha256").digest()
+            return b""
+
+        rows = [
+            (row[:2], self.seconds(i), [content(name) for name in (row.model, f"{row.model}.data", row.property)])
+            for i, row in enumerate(self._instances)
+        ]
+        return hashlib.sha256(ascii(rows).encode()).hexdigest()
+
+    def seconds(self, query: int) -> float:
+        limits = self._instances[query].timeout, self._cap
+        return min((limit for limit in limits if limit is not None), default=DEFAULT_SECONDS)
+
+    def answer(self, queries: Sequence[int]) -> list[Record]:
+        return [self._answer(query) for query in queries]
+
+    def failure(self, query: int, cause: str) -> Record:
+        return self._names(query) | {"verdict": "error", "notes": cause}
+
+    def _answer(self, query: int) -> Record:
+        instance, deadline = self._instances[query], Deadline(self.seconds(query))
+        if instance.fault:
+            raise InputError(instance.fault)
+        model = self._model(locate(self._folder, instance.model))
+        found = verify(model, locate(self._folder, instance.property), deadline.remaining, device=self._device)
+        return self._names(query) | {
+            "verdict": found.verdict,
+            "seconds": round(deadline.elapsed, 3),
+            "notes": ". ".join(found.notes),
+            "counterexample": None if found.counterexample is None else str(found.counterexample.tolist()),
+        }
+
+    def _names(self, query: int) -> Record:
+        return {"instance": query, "model": self._instances[query].model, "property": self._instances[query].property}
+
+    def _model(self, path: Path) -> Any:
+        """Neighbouring rows mostly share their model."""
+        last = self._last
+        if last is None or last[0] != path:
+            self._last = last = path, _unpacked(path) if path.suffix == ".gz" else load(path)
+        return last[1]
+
+
+def _unpacked(path: Path) -> Any:
+    with TemporaryDirectory() as folder:
+        plain = Path(folder, path.stem)
+        plain.write_bytes(read_bytes(path, _LARGEST_MODEL))
+        return load(plain)

@@ -1,0 +1,89 @@
+"""What a run is made of, and the loop that drives it."""
+
+import operator
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+from ..clock import interrupted, stop_on_interrupt
+from ..errors import InputError, KanPwaError
+from ..files import PathLike
+from ..progress import task
+from .cluster import on_cluster
+from .journal import Record, open_journal
+from .processes import Crash, on_processes
+
+#: Seconds past a batch's own time-out, for starting and reading models, before its local worker is ended.
+_GRACE = 120.0
+
+
+class Job(ABC):
+    """Numbered queries. A job is pickled to each worker, which calls it on batches of those numbers."""
+
+    #: The columns of the results, with their types. The first is the query's number.
+    columns: Mapping[str, type]
+    count: int
+    batch_size: int = 1
+
+    @abstractmethod
+    def digest(self) -> str:
+        """A hash of everything that the results depend on."""
+
+    @abstractmethod
+    def answer(self, queries: Sequence[int]) -> list[Record]: ...
+
+    @abstractmethod
+    def failure(self, query: int, cause: str) -> Record: ...
+
+    @abstractmethod
+    def seconds(self, query: int) -> float:
+        """A query's time-out."""
+
+    def __call__(self, queries: Sequence[int]) -> list[Record]:
+        try:
+            return self.answer(queries)
+        except Exception as error:  # whatever one query does, the others are still answered
+            if len(queries) > 1:
+                return [record for query in queries for record in self([query])]
+            cause = str(error) if isinstance(error, KanPwaError) else f"{type(error).__name__}: {error}"
+            return [self.failure(queries[0], cause)]
+
+
+def run_job(job: Job, results: PathLike | None, workers: Any, scheduler: str | None) -> tuple[list[Record], int]:
+    """The records of the queries that are answered, in order, and how many of them ``results`` held already."""
+    if workers is not None and scheduler is not None:
+        raise InputError("give workers or scheduler, not both")
+    processes = _processes(workers)
+    # The letters keep a spreadsheet from reading a digest as a number.
+    with open_journal(results, job.columns, f"job-{job.digest()[:16]}", job.count) as journal, stop_on_interrupt():
+        resumed, waiting = len(journal.records), [query for query in range(job.count) if query not in journal.records]
+        batches = [waiting[start : start + job.batch_size] for start in range(0, len(waiting), job.batch_size)]
+        if scheduler is not None and batches:
+            outcomes = on_cluster(job, batches, scheduler)
+        elif processes and batches:
+            outcomes = on_processes(job, batches, processes, lambda batch: sum(map(job.seconds, batch)) + _GRACE)
+        else:
+            outcomes = ((batch, job(batch)) for batch in batches)
+        with closing(outcomes), task("Queries", job.count) as advance:
+            advance(resumed)
+            for batch, outcome in outcomes:
+                if interrupted():  # a query that was cut short is left for the next run
+                    break
+                journal.append(
+                    [job.failure(q, outcome.cause) for q in batch] if isinstance(outcome, Crash) else outcome
+                )
+                advance(len(batch))
+    return [journal.records[query] for query in sorted(journal.records)], resumed
+
+
+def _processes(workers: Any) -> int:
+    if workers is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        if operator.index(workers) >= 0:
+            return operator.index(workers)
+    except TypeError:
+        pass
+    raise InputError(f"workers must be a whole number that is not negative, not {workers!r}")

@@ -1,0 +1,124 @@
+"""``verify`` and ``replay``."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from ..clock import Deadline, OutOfTime
+from ..errors import InputError
+from ..files import write_bytes
+from . import options
+from .options import Reader, check_output, model_files
+from .output import say_notes, show_json, stage
+
+if TYPE_CHECKING:
+    from ..api.verification import Verdict
+    from ..readers.vnnlib import Property
+
+_network_option = click.option(
+    "--network",
+    "networks",
+    required=True,
+    multiple=True,
+    metavar="[NAME=]MODEL",
+    help="The network, and its name in SPEC.",
+)
+
+
+@click.command()
+@click.argument("spec")
+@_network_option
+@click.option("--timeout", type=float, default=60.0, metavar="S", help="Seconds for the whole command.")
+@click.option("--results", metavar="FILE", help="Also write the verdict and counterexample as VNN-COMP reads them.")
+@options.device_option
+@options.json_option
+@options.reader_options
+def verify(
+    spec: str,
+    networks: tuple[str, ...],
+    timeout: float,
+    results: str | None,
+    device: str,
+    as_json: bool,
+    reader: Reader,
+) -> None:
+    """Decide a VNN-LIB property.
+
+    The first line is unsat (the property holds), sat (a counterexample follows), unknown or timed-out.
+    """
+    if not timeout >= 0:
+        raise InputError(f"--timeout must be at least 0, not {timeout}")
+    deadline = Deadline(timeout)
+    from ..api import verification
+    from ..readers.vnnlib import read_property
+
+    name, path = _named(networks)
+    if results is not None:
+        check_output(results, spec, *model_files(path))
+    model, query = reader.load(path), None
+    try:
+        with stage("Verifying"):
+            # A short time-out may be gone by now, and a fault in a small file should be reported all the same.
+            query = read_property(spec, Deadline(max(deadline.remaining, 1.0)))
+            _check_name(name, query)
+            verdict = verification.verify(model, query, deadline.remaining, device=device)
+    except OutOfTime:
+        verdict = verification.Verdict("timed-out", None, None, deadline.elapsed, ())
+    _report(verdict, query, as_json)
+    if results is not None:
+        lines = [verdict.verdict.replace("timed-out", "timeout"), *_assignment(verdict, query)]
+        write_bytes(results, "".join(f"{line}\n" for line in lines).encode())
+
+
+@click.command()
+@click.argument("spec")
+@_network_option
+@click.option("--counterexample", required=True, metavar="FILE", help="Inputs written as ((X_0 0.5) (X_1 -0.25) ...).")
+@options.json_option
+@options.reader_options
+def replay(spec: str, networks: tuple[str, ...], counterexample: str, as_json: bool, reader: Reader) -> int:
+    """Check another tool's counterexample on the original model.
+
+    It prints sat, or prints unknown and exits with 1.
+    """
+    from ..api import verification
+    from ..readers.vnnlib import read_property
+
+    name, path = _named(networks)
+    query = read_property(spec)
+    _check_name(name, query)
+    verdict = verification.replay(reader.load(path), query, Path(counterexample))
+    _report(verdict, query, as_json)
+    return int(verdict.verdict != "sat")
+
+
+def _named(networks: tuple[str, ...]) -> tuple[str | None, str]:
+    if len(networks) != 1:
+        raise InputError(f"only one network is supported, and --network was given {len(networks)} times")
+    name, equals, path = networks[0].partition("=")
+    return (name, path) if equals and name.isidentifier() and not os.path.exists(networks[0]) else (None, networks[0])
+
+
+def _check_name(name: str | None, query: "Property") -> None:
+    if name is not None and query.network not in (None, name):
+        raise InputError(f"{query.name} declares the network {query.network!r}, not {name!r}")
+
+
+def _assignment(verdict: "Verdict", query: "Property | None") -> list[str]:
+    from ..readers.vnnlib.assignment import assignment_lines
+
+    if query is None or verdict.counterexample is None or verdict.outputs is None:
+        return []
+    return assignment_lines(query, verdict.counterexample.tolist(), verdict.outputs.tolist())
+
+
+def _report(verdict: "Verdict", query: "Property | None", as_json: bool) -> None:
+    if as_json:
+        show_json(
+            {name: value.tolist() if hasattr(value, "tolist") else value for name, value in vars(verdict).items()}
+        )
+    else:
+        click.echo("\n".join([verdict.verdict, *_assignment(verdict, query)]))
+    say_notes(verdict.notes)
