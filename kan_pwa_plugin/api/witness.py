@@ -17,10 +17,11 @@ from ..readers.export import to_onnx
 from ..readers.onnx.file import serialise
 from ..readers.onnx.replay import Session
 from ..readers.vnnlib import Property
-from ..readers.vnnlib.formula import Atom, holds, nearest
+from ..readers.vnnlib.formula import Atom, holds, nearest, rounded
 from ..readers.vnnlib.property import Range
 from ..search.decision import Case
 from ..search.region import Polytope
+from .bounding import bounds
 from .cases import Cases
 
 _EXACT_TRIES = 16
@@ -103,17 +104,29 @@ class Witness:
 
     def _check(self, exact: list[Fraction]) -> bool:
         """The only place that accepts a counterexample."""
-        x, notes = np.array([[nearest(value) for value in exact]]), self._replay.notes
-        results = [self._replay(x)[0]]
-        if self._typed(x)[0].tolist() != exact:
-            results.append(self._replay.network(x)[0])
+        x, notes, network = np.array([nearest(value) for value in exact]), self._replay.notes, self._replay.network
+        y, kind = self._replay(x[None])[0], np.dtype(self._replay.dtype)
+        if not self._holds(exact, y, y):
+            return False
+        if self._typed(x).tolist() != exact:
+            # The replay saw another input, so the real one needs a proof of its own.
+            real = bounds(network, *([rounded(v, up) for v in exact] for up in (False, True)), "ibp", device="cpu")
+            if not self._holds(exact, real.lower, real.upper):
+                return False
             notes.append(
-                f"the counterexample is not a {np.dtype(self._replay.dtype)} vector; it holds both for the network at "
-                "that input and for the replay at the rounded input"
+                f"the counterexample is not a {kind} vector; it is proved for the network at that input, and replayed "
+                "at the rounded input"
             )
-        if all(np.isfinite(y).all() and holds(self._formula, exact, list(map(Fraction, y.tolist()))) for y in results):
-            self.found = Found(x[0], results[0], notes)
-        return self.found is not None
+        elif not self._holds(exact, *[network(x)] * 2):
+            notes.append(f"the counterexample depends on the model's {kind} rounding, and fails in float64")
+        self.found = Found(x, y, notes)
+        return True
+
+    def _holds(self, x: list[Fraction], lower: np.ndarray, upper: np.ndarray) -> bool:
+        finite = np.isfinite([lower, upper]).all()
+        return bool(finite) and holds(
+            self._formula, x, *(list(map(Fraction, side.tolist())) for side in (lower, upper))
+        )
 
     def _typed(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):

@@ -50,6 +50,8 @@ def read_vector(name: str, value: str, shape: tuple[int, ...]) -> Array:
 def read_matrix(name: str, value: str) -> Array:
     """One row as it was typed, or the numbers in a file."""
     typed = tidy(value).strip().strip("[]()")
+    if re.fullmatch(r"[-+]?[0-9]+,0[0-9]+", typed):
+        raise InputError(f"{name} {typed} may be one number or two; write it with a decimal point")
     if re.fullmatch(r"[-+0-9.,;eE\s]*[0-9][.,;\s]*", typed):
         try:
             return parse_table(typed, name).values
@@ -87,6 +89,8 @@ def read_data_set(path: PathLike, inputs: int, classes: int, label_column: str |
         if label_column is not None or set(header) & (set(_LABEL_NAMES) - {"y"}):
             raise InputError(f"{path} must have {inputs} columns of inputs and one of labels, not {values.shape[-1]}")
         return DataSet(as_samples(values, inputs, path), None)
+    if isinstance(content, Table) and inputs == 1 and not (header or label_column or (values % 1).any()):
+        raise InputError(f"{path} may hold two columns, or one with decimal commas; give it a header")
     column = _label_column(values, header, classes, label_column, path)
     if isinstance(content, Table) and not (valid := are_classes(values[:, column], classes)).all():
         row = int(valid.argmin())

@@ -42,6 +42,8 @@ def read_instances(path: PathLike) -> list[Instance]:
             cause = f"a row must have a model, a property and perhaps a time-out, and this has {len(cells)} cells"
         elif limit and (timeout is None or timeout <= 0):
             cause = f"the time-out {quoted(limit)} is not a positive number of seconds"
+        elif source.may_group_thousands(limit):
+            cause = f"the time-out {quoted(limit)} may have a decimal mark or a thousands separator"
         named = _NAMED.fullmatch(model)
         instances.append(
             Instance(named[3] if named else model, spec, timeout, cause and str(source.fault(line, cause)))

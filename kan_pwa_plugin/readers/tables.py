@@ -4,6 +4,7 @@ import csv
 import math
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,12 @@ from ..escaping import quoted
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _PLAIN = re.compile(r"[-+0-9.,eE]*")
 #: A cell that was meant as a number, so that its row is never passed over as a header.
-_NUMBER_LIKE = re.compile(r"[-+.,(]?\d.*|[-+][.,]\d.*|.?[.,]\d+|[-+]?(nan|inf|infinity)|n/?a|null|#.*", re.IGNORECASE)
+_NUMBER_LIKE = re.compile(
+    r"\W{0,2}\d.*|.?[.,]\d+|\w+\s[-+]?\d+[.,]\d+|[-+]?(nan|inf|infinity)|n/?a|null|#.*", re.IGNORECASE
+)
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|//|%)")  # but not a spreadsheet's #DIV/0!
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|//|%|```)")  # but not a spreadsheet's #DIV/0!
 _TRAILING_COMMENT = re.compile(r'\s#(\s[^"]*)?$')
 
 
@@ -48,10 +51,8 @@ class Cells:
         ]
         if self._lines and (declared := _SEPARATOR_LINE.match(self._lines[0][1])):
             self.separator, self._lines = declared[1], self._lines[1:]
-        else:  # The last row decides, since the first may be a title.
-            last = re.sub(r'"[^"]*"', "", self._lines[-1][1]).strip() if self._lines else ""
-            last = re.sub(r",\t+", ",", last)
-            self.separator = next((mark for mark in ";\t|," if mark in last), " ")
+        else:
+            self.separator = _separator([line for _, line in self._lines])
         if not self._lines:
             raise InputError(f"{name} is empty")
 
@@ -61,6 +62,14 @@ class Cells:
     @property
     def last(self) -> Row:
         return self._split(*self._lines[-1])
+
+    @property
+    def decimal_mark(self) -> str:
+        """The usual one, with this separator."""
+        return "," if self.separator == ";" else "."
+
+    def may_group_thousands(self, cell: str) -> bool:
+        return self.decimal_mark not in cell and _THOUSANDS.fullmatch(cell) is not None
 
     def fault(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.name}, line {line}: {cause}")
@@ -78,6 +87,15 @@ class Cells:
         return Row(number, cells)
 
 
+def _separator(lines: list[str]) -> str:
+    """The last row decides, since the first may be a title. If it has one cell, the other rows of numbers do."""
+    for index, line in enumerate(reversed(lines)):
+        bare = re.sub(r'"[^"]*"', "", line).strip().replace(",\t", ",")
+        if (index == 0 or _NUMBER.match(bare)) and (marks := [mark for mark in ";\t|, " if mark in bare]):
+            return marks[0]
+    return ","
+
+
 def number_in(cell: str) -> float | None:
     """A finite number with a decimal point or comma, or None."""
     value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
@@ -91,10 +109,11 @@ def parse_table(text: str, name: str) -> Table:
     header: list[str] = []
     rows: list[NDArray[np.float64]] = []
     lines: list[int] = []
-    counting = indexed = False
+    counting, indexed, header_line = False, False, 0
     for row in source:
         if not rows and _is_heading(row.cells, width):
-            header = row.cells if len(row.cells) == width else header
+            if len(row.cells) == width or (len(row.cells) > width > 1 and source.separator != " "):
+                header, header_line = row.cells, row.line
             indexed = len(header) > 1 and header[0] in ("", "Unnamed: 0")
             continue
         if not rows and not header:
@@ -106,10 +125,22 @@ def parse_table(text: str, name: str) -> Table:
     if not rows:
         raise source.fault(source.last.line, f"{quoted(' '.join(source.last.cells))} is not a row of numbers")
     marks.check()
+    if cause := _header_fault(header, width):
+        raise source.fault(header_line, cause)
     values = np.stack(rows)
     if counting and (values % 1).any():
         raise source.fault(lines[0], "0, 1, ... may be a header or data; name the columns, or write 0.0 for data")
     return Table(values, header[indexed:], lines)
+
+
+def _header_fault(header: list[str], width: int) -> str | None:
+    if len(header) > width:
+        return f"the header names {len(header)} columns, and the rows have {width}"
+    numbered = [match for name in header if (match := re.fullmatch(r"(\D*)(\d{1,9})", name))]
+    for left, right in pairwise(numbered):
+        if left[1] == right[1] and int(left[2]) > int(right[2]):
+            return f"{quoted(left[0])} comes before {quoted(right[0])}, and columns are read by position; reorder them"
+    return None
 
 
 def _is_heading(cells: list[str], width: int) -> bool:
@@ -127,7 +158,7 @@ class _DecimalMarks:
     def __init__(self, source: Cells) -> None:
         self._source = source
         self._first: dict[str, tuple[int, str]] = {}
-        self._certain = {"," if source.separator == ";" else "."}
+        self._certain = {source.decimal_mark}
 
     def numbers(self, row: Row) -> NDArray[np.float64]:
         joined = "".join(row.cells)

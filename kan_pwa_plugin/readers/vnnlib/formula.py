@@ -52,16 +52,16 @@ def join(every: bool, parts: Iterable[Formula]) -> Formula:
     return flat[0] if len(flat) == 1 else Junction(every, tuple(flat))
 
 
-def value_of(form: Form, x: Sequence[Fraction], y: Sequence[Fraction]) -> Fraction:
-    if len(form) == 1:
-        return x[form[0][0]] if form[0][0] >= 0 else y[~form[0][0]]
-    return sum((coefficient * (x[v] if v >= 0 else y[~v]) for v, coefficient in form), Fraction(0))
-
-
-def holds(formula: Formula, x: Sequence[Fraction], y: Sequence[Fraction]) -> bool:
+def holds(
+    formula: Formula, x: Sequence[Fraction], y: Sequence[Fraction], top: Sequence[Fraction] | None = None
+) -> bool:
+    """The exact truth at a point. With ``top``, true only if it holds for all outputs from ``y`` to ``top``."""
     if isinstance(formula, Junction):
-        return (all if formula.every else any)(holds(part, x, y) for part in formula.parts)
-    value = value_of(formula.form, x, y)
+        return (all if formula.every else any)(holds(part, x, y, top) for part in formula.parts)
+    value = sum(
+        coefficient * (x[v] if v >= 0 else (top if top and (coefficient > 0) == formula.upper else y)[~v])
+        for v, coefficient in formula.form
+    )
     return not formula.strict if value == formula.value else (value < formula.value) == formula.upper
 
 
