@@ -44,11 +44,11 @@ class _Node(torch.autograd.Function):
     def forward(_context: Any, key: int, *inputs: Tensor) -> Tensor:
         # The tracer would follow the bases' arithmetic too, warn about it, and leak casts into the graph.
         state = torch._C._get_tracing_state()
-        torch._C._set_tracing_state(None)
+        torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
         try:
             value = TRACED[key].evaluate(inputs[:-1])
         finally:
-            torch._C._set_tracing_state(state)
+            torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
         return value.clone()
 
     @staticmethod

@@ -20,7 +20,7 @@ from .tensors import round_down, round_outward
 
 # Where the host's linear bounds on a neuron are this many times wider than its range, as behind a LayerNorm whose
 # variance can vanish, a slope on it loses more than it gains.
-_DISTRUST = 3.0
+_DISTRUST = 1.5
 
 
 class BoundKanNode(Operator, BoundOptimizableActivation):

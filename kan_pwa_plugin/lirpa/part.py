@@ -19,7 +19,7 @@ from ..propagation.backward import Objective, Site, Slopes, backward
 from ..propagation.methods import CROWN
 from ..propagation.relaxation import Relaxation
 
-_STEP = 0.25  # of a site's height: how far an offset of 1 tilts its line. It suits auto_LiRPA's default learning rate.
+_STEP = 0.6  # of a site's height: how far an offset of 1 tilts its line. It suits auto_LiRPA's default learning rate.
 
 
 class Planes(NamedTuple):

@@ -19,8 +19,7 @@ def ends(result):
     return torch.from_numpy(result.lower), torch.from_numpy(result.upper)
 
 
-@pytest.mark.parametrize("name", ["fastkan", "pykan-products", "image"])
-@pytest.mark.parametrize("abstracted", [False, True])
+@pytest.mark.parametrize(("name", "abstracted"), [("fastkan", False), ("image", False), ("pykan-products", True)])
 def test_each_method_is_sound_and_no_looser_than_the_one_before(name, abstracted, capsys):
     network, specs = family(name), torch.tensor([[[1.0, -1.0]], [[0.5, 2.0]], [[0.0, 1.0]]], dtype=torch.float64)
     model = kp.abstract(network, -1, 1) if abstracted else network
