@@ -1,4 +1,4 @@
-"""The small families that other constructions are made of: ReLUs, the square, and the reciprocal square root."""
+"""The small families that other constructions are made of: ReLUs, and the parts of LayerNorm."""
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ class Square(Basis):
     """φ(z) = z²."""
 
     size = 1
-    reach = 1e6
+    reach = scale = 1e100  # a parabola has the same shape at every scale
 
     def values(self, z: Tensor) -> Tensor:
         return z.square().unsqueeze(-2)
@@ -57,3 +57,23 @@ class InverseSquareRoot(Basis):
         values = self.values(points)
         relative = (points.diff() / points[..., :-1]).unsqueeze(-2)
         return values, values[..., :-1] * (3 / 32 * relative.square()).clamp(max=1)
+
+
+class SmoothSign(Basis):
+    """φ(z) = z / √(z² + epsilon), which is LayerNorm of the two values z and −z."""
+
+    size = 1
+
+    def __init__(self, epsilon: float) -> None:
+        self.epsilon = epsilon
+        self.reach = self.scale = max(epsilon, 1e-30) ** 0.5
+
+    def values(self, z: Tensor) -> Tensor:
+        return (z * (z.square() + self.epsilon).rsqrt()).unsqueeze(-2)
+
+    def tabulate(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        # |φ''| = 3ε|z| (z² + ε)^(−5/2) ≤ 3ε (z² + ε)^(−2), which is largest nearest zero; and φ is monotone.
+        values = self.values(points)
+        nearest = torch.maximum(points[..., :-1], -points[..., 1:]).relu()
+        bend = 3 / 8 * self.epsilon * (points.diff() / (nearest.square() + self.epsilon)).square()
+        return values, torch.minimum(bend.unsqueeze(-2), values.diff().abs())

@@ -3,7 +3,7 @@
 import torch
 
 from .basis import Interval
-from .elementary import InverseSquareRoot, Square
+from .elementary import InverseSquareRoot, SmoothSign, Square
 from .nodes import ROUNDING, Curves, Layer, Linear, Node, Normalised
 
 
@@ -14,6 +14,18 @@ def append_layer_norm(nodes: list[Node], source: int, epsilon: float, label: str
     """
     n, centred = nodes[source].size, len(nodes)
     one = torch.ones(1, dtype=torch.float64)
+    if n == 2 and epsilon > 0:  # all but a step in the difference, which one curve bounds far better than a product
+        signs = torch.cat([one, -one])
+        nodes += [
+            Layer(one * 0, linear=(Linear(source, signs[None] / 2),), label=f"{label} (half the difference)"),
+            Layer(
+                signs * 0,
+                curves=(Curves(centred, SmoothSign(epsilon), signs.reshape(2, 1, 1)),),
+                label=label,
+                limits=Interval(-signs.abs(), signs.abs()),
+            ),
+        ]
+        return len(nodes) - 1
     centring = Linear(source, torch.eye(n, dtype=torch.float64) - 1 / n)
     squares = Curves(centred, Square(), one.repeat(1, n, 1) / n)
     root = Curves(centred + 1, InverseSquareRoot(epsilon), one.reshape(1, 1, 1))

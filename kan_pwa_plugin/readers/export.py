@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import __version__
 from ..errors import ModelError
 from ..files import PathLike, write_bytes
-from ..network.elementary import InverseSquareRoot, Square
+from ..network.elementary import InverseSquareRoot, SmoothSign, Square
 from ..network.expression import Expr, fold
 from ..network.graph import Network
 from ..network.nodes import Curves, Layer, Normalised, Product
@@ -74,16 +74,17 @@ class _Writer:
 
     def write(self) -> str:
         nodes = self.network.nodes
-        normalised = {index: source for index in range(len(nodes)) if (source := self._normalises(index)) is not None}
+        normalised = {index: found for index in range(len(nodes)) if (found := self._normalises(index)) is not None}
         needed = {len(nodes) - 1}
         for index in reversed(range(len(nodes))):
             if index in needed:
-                needed.update([normalised[index]] if index in normalised else nodes[index].sources)
+                needed.update(normalised[index][:1] if index in normalised else nodes[index].sources)
         for index in sorted(needed - {0}):
             node, self._place = nodes[index], self.network.describe(index)
-            if isinstance(node, Normalised) and index in normalised:
-                raw, scale = self._tensors[normalised[index]], self._weight(torch.ones(node.size))
-                self._tensors[index] = self._operator("LayerNormalization", raw, scale, epsilon=float(node.epsilon))
+            if index in normalised:
+                source, epsilon = normalised[index]
+                raw, scale = self._tensors[source], self._weight(torch.ones(node.size))
+                self._tensors[index] = self._operator("LayerNormalization", raw, scale, epsilon=float(epsilon))
             elif isinstance(node, Product):
                 self._tensors[index] = self._operator("Mul", self._tensors[node.left], self._tensors[node.right])
             else:
@@ -91,9 +92,12 @@ class _Writer:
                 self._tensors[index] = self._layer(node)
         return self._tensors[len(nodes) - 1]
 
-    def _normalises(self, index: int) -> int | None:
-        """The node of which this one is the exact LayerNorm, if it is. An abstraction's is only approximate."""
+    def _normalises(self, index: int) -> tuple[int, float] | None:
+        """The node of which this one is the LayerNorm, if it is, and the epsilon."""
         node, layers = self.network.nodes[index], self.network.layers
+        for pair in layers[index].curves if index in layers else ():
+            if isinstance(pair.basis, SmoothSign):
+                return layers[pair.source].linear[0].source, pair.basis.epsilon
         if not isinstance(node, Normalised):
             return None
         place = node.right
@@ -106,8 +110,8 @@ class _Writer:
         centred = layers.get(node.left)
         if centred and not centred.curves and len(centred.linear) == 1 and not centred.bias.any():
             (term,) = centred.linear
-            return term.source if torch.equal(term.weight.cpu(), centring) else node.left
-        return node.left
+            return term.source if torch.equal(term.weight.cpu(), centring) else node.left, node.epsilon
+        return node.left, node.epsilon
 
     def _layer(self, layer: Layer) -> str:
         terms = [(self._tensors[term.source], term.weight) for term in layer.linear]
