@@ -15,12 +15,12 @@ class Gaussian(Basis):
     """φ_b(z) = exp(−t²) with t = (z − centre_b) / width_b. Both parameters broadcast to [neuron or 1, basis]."""
 
     def __init__(self, centres: Tensor, widths: Tensor | float) -> None:
-        widths = torch.as_tensor(widths, dtype=torch.float64, device=centres.device).abs()
-        centres, widths = torch.broadcast_tensors(torch.atleast_2d(centres.double()), widths)
-        self.centres, self.widths = centres.unsqueeze(-1).clone(), widths.unsqueeze(-1).clone()
+        spread = torch.as_tensor(widths, dtype=torch.float64, device=centres.device).abs()
+        centres, spread = torch.broadcast_tensors(torch.atleast_2d(centres.double()), spread)
+        self.centres, self.widths = centres.unsqueeze(-1).clone(), spread.unsqueeze(-1).clone()
         self.size = centres.shape[-1]
-        self.scale = float(widths.min())
-        margin = _SUPPORT_WIDTHS * widths
+        self.scale = float(spread.min())
+        margin = _SUPPORT_WIDTHS * spread
         self.support = Interval((centres - margin).amin(-1), (centres + margin).amax(-1))
 
     def values(self, z: Tensor) -> Tensor:

@@ -104,11 +104,20 @@ class Network:
         sources = sorted({term.source for layer in self.layers.values() for term in layer.curves})
         return {source: fan_of(self.layers, source) for source in sources}
 
+    @property
+    def piecewise_linear(self) -> bool:
+        """Whether every curve is."""
+        return all(basis.piecewise_linear for fan in self.fans.values() for basis in fan.bases)
+
+    @cached_property
+    def widest(self) -> int:
+        """The most numbers that one input makes at any node, counting each basis function."""
+        return max(node.size * (self.fans[i].size if i in self.fans else 1) for i, node in enumerate(self.nodes))
+
     @cached_property
     def batch_size(self) -> int:
         """How many inputs to evaluate at once within a modest amount of memory."""
-        widest = max((self.nodes[source].size * fan.size for source, fan in self.fans.items()), default=self.inputs)
-        return max(1, _EVALUATION_ELEMENTS // widest)
+        return max(1, _EVALUATION_ELEMENTS // self.widest)
 
     def to(self, device: torch.device) -> "Network":
         return self if device == self.device else self.with_nodes([node.to(device) for node in self.nodes])

@@ -1,0 +1,133 @@
+"""Choose slopes by ascent on the backward bound, which is concave in them and sound for any of them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..clock import NEVER, Deadline
+from ..network.graph import Network
+from ..network.nodes import Product
+from .backward import Backward, Objective, Site, Slopes, backward
+from .bundle import Bundle
+from .forward import forward
+from .relaxation import Relaxation
+
+# With a goal, the ascent stops once a window of steps closes less than this part of the gaps.
+_FEWEST_STEPS, _WINDOW, _PROGRESS = 6, 3, 0.05
+
+
+class Ascent(NamedTuple):
+    """The best slopes found, and the point that goes with them."""
+
+    slopes: Slopes
+    #: The optimum of the convex relaxation is roughly a mixture of minimisers: its weights [box, spec, part] and,
+    #: for the input and each node with curves, its parts [box, spec, part, size].
+    weights: Tensor
+    parts: dict[int, Tensor]
+
+    def mean(self, index: int) -> Tensor:
+        """[box, spec, size] where the mixture puts a node on average."""
+        return (self.weights.unsqueeze(-2) @ self.parts[index]).squeeze(-2)
+
+
+def free_sites(network: Network, count: int) -> list[Site]:
+    """The sites among the first ``count`` nodes whose slopes can change a bound."""
+    sites = []
+    for index, node in enumerate(network.nodes[:count]):
+        if index > 0 and (index in network.fans or node.limits is not None):
+            sites.append(Site(index))
+        if isinstance(node, Product):
+            sites += [Site(index, 0), Site(index, 1)]
+    return sites
+
+
+def ascend(
+    relaxation: Relaxation,
+    objective: Objective,
+    start: Slopes,
+    steps: int,
+    deadline: Deadline = NEVER,
+    goal: Tensor | None = None,
+) -> Ascent:
+    """Improve on the slopes ``start``, for every box and spec at once. Bounds of ``goal`` [box] would be enough."""
+    network = relaxation.network
+    sites = free_sites(network, len(relaxation.ranges))
+    sizes = [network.nodes[site.node].size for site in sites]
+    watched = sorted({0, *relaxation.tables})
+
+    def slopes_at(offsets: Tensor) -> Slopes:
+        return Slopes(dict(zip(sites, offsets.split(sizes, -1), strict=True)), start.trust)
+
+    def evaluate(slopes: Slopes) -> tuple[Backward, Tensor, Tensor]:
+        found = backward(relaxation, objective, slopes, rough=True)
+        chosen, mismatch = forward(relaxation, slopes, found)
+        point = torch.cat([chosen[Site(index)] for index in watched], -1)
+        return found, torch.cat([point[..., :0], *(mismatch[site] for site in sites)], -1), point
+
+    offsets = objective.specs.new_zeros(len(relaxation.ranges[0].lower), objective.specs.shape[1], sum(sizes))
+    slopes = start if start.offsets or not sites else slopes_at(offsets)
+    found, gradient, point = evaluate(slopes)
+    weights, points = torch.ones_like(point[..., :1]), point.unsqueeze(-2)
+    if sites:
+        unit, height = _units(relaxation, objective, found, sites)
+        value = found.bound.unsqueeze(-1)
+        gain = 0.05 * height if goal is None else 0.2 * (goal.reshape(-1, 1, 1) - value).clamp(min=0)
+        initial = torch.cat([slopes.offsets[site] for site in sites], -1)
+        bundle = Bundle(offsets, value, gradient * unit, point, gain)
+        gaps = []
+        for step in range(steps):
+            trial = bundle.next_point()
+            if goal is not None:
+                gaps.append((goal.reshape(-1, 1, 1) - bundle.best_value).clamp(min=0))
+            if step == steps - 1 or deadline.passed or _stalled(gaps):
+                break
+            if step == 0 and start.offsets:  # inherited offsets may suit the new chords worse than none at all
+                trial = (-initial / unit).nan_to_num(0, 0, 0)
+            found, gradient, point = evaluate(slopes_at(torch.addcmul(initial, trial, unit)))
+            bundle.add(trial, found.bound.unsqueeze(-1), gradient * unit, point)
+        slopes, (weights, points) = slopes_at(torch.addcmul(initial, bundle.best_point, unit)), bundle.mixture()
+    parts = points.split([network.nodes[index].size for index in watched], -1)
+    return Ascent(slopes, weights, dict(zip(watched, parts, strict=True)))
+
+
+def _units(relaxation: Relaxation, objective: Objective, found: Backward, sites: list[Site]) -> tuple[Tensor, Tensor]:
+    """Scales [box, spec, Σ sizes] in which the bound is about equally curved, and [box, spec, 1] what it may gain.
+
+    Both come from each site's height: how far it strays from its line. A site's mismatch can be as large as its range
+    and as what its sources can deliver, which differ once a range is split or limited.
+    """
+    network = relaxation.network
+    heights, widths = [], []
+    for site in sites:
+        term, node = found.terms[site], network.nodes[site.node]
+        if site.factor is not None:
+            left, right = (relaxation.ranges[source].width for source in node.sources)
+            height = found.multipliers[site.node].abs() * (left * right / 2).unsqueeze(1)
+            width = (left, right)[site.factor].expand(-1, node.size)
+        elif term.coefficients is not None:
+            height = relaxation.tables[site.node].heights(term.coefficients, term.slopes)
+            width = relaxation.ranges[site.node].width
+            width = (width * relaxation.delivered.get(site.node, width).maximum(width)).sqrt()
+        else:
+            width = relaxation.unlimited_interval(site.node).width
+            height = torch.zeros_like(term.slopes)
+            if site.node >= objective.node:  # a constraint, which may cost the objective any part of its range
+                height += objective.specs.abs() @ relaxation.unlimited_interval(objective.node).width.unsqueeze(-1)
+        heights.append(height)
+        widths.append(width.unsqueeze(1))
+    height = torch.cat(heights, -1)
+    total = height.sum(-1, keepdim=True)
+    # A site that is straight on its range still needs a slope, to enforce that range.
+    share = (height / total).nan_to_num(0, 0, 0) + 0.3 / height.shape[-1]
+    return (share.sqrt() / torch.cat(widths, -1)).nan_to_num_(0, 0, 0), total
+
+
+def _stalled(gaps: list[Tensor]) -> bool:
+    """Whether the last few steps closed too little of the gaps that were open before them."""
+    if gaps and not gaps[-1].any():
+        return True
+    if len(gaps) < _FEWEST_STEPS:
+        return False
+    before = gaps[-1 - _WINDOW]
+    return float((1 - gaps[-1] / before)[before > 0].nan_to_num(0).sum() / len(before)) < _PROGRESS

@@ -1,0 +1,125 @@
+"""IBP, CROWN and α-CROWN: settle the nodes' ranges in order, then bound the objective."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..clock import NEVER, Deadline
+from ..network.basis import Interval
+from ..network.graph import Network
+from ..network.nodes import Layer, Product
+from .ascent import ascend
+from .backward import CHORDS, Objective, Slopes, backward
+from .relaxation import Relaxation
+
+_COEFFICIENTS = 2**20  # the most merged coefficients to hold at once
+
+
+class Method(NamedTuple):
+    """How hard to work."""
+
+    density: float
+    linear: bool = True
+    #: Steps of ascent for each hidden node, and for the objective.
+    hidden_steps: int = 0
+    steps: int = 0
+
+
+IBP = Method(density=24, linear=False)
+CROWN = Method(density=24)
+ALPHA_CROWN = Method(density=24, hidden_steps=15, steps=30)
+
+
+def relax(
+    network: Network,
+    box: Interval,
+    method: Method,
+    count: int,
+    deadline: Deadline = NEVER,
+    known: list[Interval] | None = None,
+) -> Relaxation:
+    """Bound the first ``count`` nodes over the boxes ``box`` [box, inputs]. Past the deadline, intervals finish."""
+    relaxation = Relaxation(network, method.density)
+    relaxation.append(box)
+    for index in range(1, count):
+        bounds = relaxation.interval(index)
+        if known is not None:
+            bounds = bounds.meet(known[index])
+        if method.linear and worth_tightening(network, index):
+            bounds = bounds.meet(linear_range(relaxation, index, method.hidden_steps, deadline))
+        relaxation.append(bounds)
+    return relaxation
+
+
+def bound_objective(relaxation: Relaxation, objective: Objective, method: Method, deadline: Deadline = NEVER) -> Tensor:
+    """Certified [box, spec] lower bounds. Even IBP merges the last layer's curves, and even past the deadline."""
+    shallow = Slopes(horizon=objective.node)
+    bound = torch.cat([backward(relaxation, part, shallow).bound for part in _in_parts(relaxation, objective)], 1)
+    return torch.maximum(bound, lower_bounds(relaxation, objective, method.steps, deadline)) if method.linear else bound
+
+
+def worth_tightening(network: Network, index: int) -> bool:
+    """Whether something is relaxed on this node's range, and a backward pass could beat its interval."""
+    node = network.nodes[index]
+    factor = any(isinstance(other, Product) and index in other.sources for other in network.nodes)
+    # A sum of curves of the inputs, or of one neuron, has nothing to gain over its interval.
+    separable = isinstance(node, Layer) and (
+        node.sources == (0,) or sum(network.nodes[i].size for i in node.sources) == 1
+    )
+    return (factor or index in network.fans) and not separable
+
+
+def linear_range(relaxation: Relaxation, index: int, steps: int = 0, deadline: Deadline = NEVER) -> Interval:
+    """Bounds [box, size] on every entry of a node by backward passes."""
+    size = relaxation.network.nodes[index].size
+    identity = torch.eye(size, dtype=torch.float64, device=relaxation.ranges[0].lower.device)
+    least = lower_bounds(relaxation, Objective(index, torch.cat([identity, -identity])[None]), steps, deadline)
+    return Interval(least[:, :size], -least[:, size:])
+
+
+def lower_bounds(relaxation: Relaxation, objective: Objective, steps: int, deadline: Deadline = NEVER) -> Tensor:
+    """Certified [box, spec] lower bounds, after ``steps`` of ascent; −∞ for specs that the deadline cut off."""
+    parts = []
+    for part in _in_parts(relaxation, objective):
+        if deadline.passed:
+            parts.append(part.specs.new_full((len(relaxation.ranges[0].lower), part.specs.shape[1]), -torch.inf))
+        else:
+            parts.append(best_slopes(relaxation, part, steps, deadline)[0])
+    return torch.cat(parts, 1)
+
+
+def best_slopes(
+    relaxation: Relaxation, objective: Objective, steps: int, deadline: Deadline = NEVER
+) -> tuple[Tensor, Slopes]:
+    """Certified [box, spec] lower bounds, and slopes that are worth starting from again."""
+    bound, slopes = backward(relaxation, objective).bound, CHORDS
+    # Where a variance can vanish, the planes around a product are far wider than its range. Try the ranges alone,
+    # behind ever later products.
+    cuts = [index for index in _after_products(relaxation.network) if index < objective.node]
+    chosen = torch.zeros_like(bound)
+    for count in range(1, len(cuts) + 1):
+        other = backward(relaxation, objective, Slopes(trust=dict.fromkeys(cuts[:count], bound.new_zeros(1, 1, 1))))
+        chosen = torch.where(other.bound > bound, count, chosen)
+        bound = torch.maximum(bound, other.bound)
+    if cuts:
+        slopes = Slopes(trust={index: (chosen <= rank).double().unsqueeze(-1) for rank, index in enumerate(cuts)})
+    if steps and not deadline.passed:
+        slopes = ascend(relaxation, objective, slopes, steps, deadline).slopes
+        bound = torch.maximum(bound, backward(relaxation, objective, slopes).bound)
+    return bound, slopes
+
+
+def _after_products(network: Network) -> list[int]:
+    """The nodes with curves that are products, or linear in one."""
+    tainted: set[int] = set()
+    for index, node in enumerate(network.nodes):
+        linear = network.layers[index].linear if index in network.layers else ()
+        if isinstance(node, Product) or any(term.source in tainted - network.fans.keys() for term in linear):
+            tainted.add(index)
+    return sorted(tainted & network.fans.keys())
+
+
+def _in_parts(relaxation: Relaxation, objective: Objective) -> list[Objective]:
+    size = max(1, _COEFFICIENTS // (len(relaxation.ranges[0].lower) * relaxation.network.widest))
+    return [Objective(objective.node, specs) for specs in objective.specs.split(size, 1)]

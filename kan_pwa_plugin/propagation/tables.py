@@ -1,0 +1,177 @@
+"""A fan's basis functions on a grid, with the slack that makes the grid speak for every real argument."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..errors import DomainError
+from ..network.basis import Interval
+from ..network.graph import Fan
+
+#: Large intermediate tensors are made in chunks of about this many elements, which stay in the processor's cache.
+CHUNK = 2**19
+
+
+def tabulate(fan: Fan, points: Tensor, name: str) -> tuple[Tensor, Tensor]:
+    """The fan's values [box, neuron, basis, point] and slack [box, neuron, basis, cell]. ``name`` is its node's."""
+    parts = [basis.tabulate(points) for basis in fan.bases]
+    values, slack = parts[0] if len(parts) == 1 else (torch.cat(side, -2) for side in zip(*parts, strict=True))
+    if (values.sum() + slack.sum()).isfinite():
+        return values, slack
+    used = torch.stack([weight.ne(0).any(0) for weight in fan.weights.values()]).any(0).unsqueeze(-1)
+    values, slack = values.where(used, 0.0), slack.where(used, 0.0)
+    faults = (~(slack + values[..., 1:] + values[..., :-1]).isfinite()).nonzero()
+    if len(faults):
+        box, neuron, column, cell = faults[0].tolist()
+        family = [basis.name for basis in fan.bases for _ in range(basis.size)][column]
+        row = points[box, neuron]
+        raise DomainError(
+            f"the activation ({family}) on unit {neuron} of {name} has a pole, overflows or is undefined between "
+            f"{row[cell]:.6g} and {row[cell + 1]:.6g}, inside that unit's domain [{row[0]:.6g}, {row[-1]:.6g}]; "
+            "use a smaller box"
+        )
+    return values, slack
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Any curve g = Σ_b c_b φ_b lies above the polyline through Σ_b (c_b · value_b − |c_b| · slack_b).
+
+    A point's slack is the larger of its two cells'. A polyline minus a line is least at a point, so minimising over
+    the points bounds g(z) − νz for all real z in the range. Methods take g as ``coefficients`` [box, spec, neuron,
+    basis] and ν as ``slopes`` [box, spec, neuron], and leave the allowance for rounding to the caller.
+    """
+
+    #: [box, neuron, row, point]. The rows are the point itself, the values, and the slack negated.
+    rows: Tensor
+
+    @staticmethod
+    def on(fan: Fan, points: Tensor, name: str) -> "Table":
+        values, slack = tabulate(fan, points, name)
+        rows = points.new_empty(*points.shape[:2], 1 + 2 * fan.size, points.shape[-1])
+        rows[..., 0, :], rows[..., 1 : 1 + fan.size, :] = points, values
+        below = rows[..., 1 + fan.size :, :]
+        torch.maximum(slack[..., 1:], slack[..., :-1], out=below[..., 1:-1])
+        below[..., 0], below[..., -1] = slack[..., 0], slack[..., -1]
+        below.neg_()
+        return Table(rows)
+
+    @property
+    def points(self) -> Tensor:
+        return self.rows[..., 0, :]
+
+    @property
+    def end_rows(self) -> Tensor:
+        """[box, neuron, row, 2] the rows at the ends of the range."""
+        return self.rows[..., [0, -1]]
+
+    @cached_property
+    def peak(self) -> Tensor:
+        """[box or 1, neuron, basis] the largest |value| plus the largest slack."""
+        largest = torch.maximum(self.rows.amax(-1), -self.rows.amin(-1))
+        return largest[..., 1:].unflatten(-1, (2, -1)).sum(-2)
+
+    @cached_property
+    def chords(self) -> Tensor:
+        """[box, neuron, basis] the slope from end to end."""
+        rise = self.end_rows.diff()[..., 0]
+        run = rise[..., :1]
+        return torch.where(run > 0, rise[..., 1 : 1 + rise.shape[-1] // 2] / run, 0.0)
+
+    def at(self, index: Tensor) -> Tensor:
+        """The rows at points chosen by ``index`` [box, neuron, spec] -> [box, neuron, spec, row]."""
+        rows = self.rows.expand(len(index), -1, -1, -1).transpose(-1, -2)
+        return rows.gather(-2, index.unsqueeze(-1).expand(-1, -1, -1, rows.shape[-1]))
+
+    def polylines(self, coefficients: Tensor, slopes: Tensor) -> Tensor:
+        """Lower polylines [box, neuron, spec, point] of g(z) − νz."""
+        return self._combine(torch.cat([-slopes.unsqueeze(-1), coefficients, coefficients.abs()], -1))
+
+    def minima(self, coefficients: Tensor, slopes: Tensor) -> Tensor:
+        """Lower bounds [box, spec, neuron] on g(z) − νz."""
+        return torch.cat([lines.amin(-1) for lines in self._in_chunks(coefficients, slopes)], -1).transpose(1, 2)
+
+    def minimisers(self, coefficients: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """The same minima as [box, neuron, spec], and the points that reach them."""
+        parts = [lines.min(-1) for lines in self._in_chunks(coefficients, slopes)]
+        least, index = parts[0] if len(parts) == 1 else (torch.cat(side, -1) for side in zip(*parts, strict=True))
+        return least, index
+
+    def heights(self, coefficients: Tensor, slopes: Tensor) -> Tensor:
+        """[box, spec, neuron] how far g(z) − νz varies."""
+        parts = [
+            -lines.amin(-1) + lines.nan_to_num_(0, -torch.inf).amax(-1)
+            for lines in self._in_chunks(coefficients, slopes)
+        ]
+        return torch.cat(parts, -1).transpose(1, 2)
+
+    def curve_ranges(self, weight: Tensor, linear: Tensor) -> Interval:
+        """Bounds [box, out] on Σ_i (ψ_ji(z_i) + linear_ji z_i), for ``weight`` [out, neuron, basis]."""
+        least = self.minima(torch.cat([weight, -weight])[None], torch.cat([-linear, linear])[None]).sum(-1)
+        return Interval(least[:, : len(weight)], -least[:, len(weight) :])
+
+    def _combine(self, mix: Tensor) -> Tensor:
+        """Sum the rows with the weights ``mix`` [box or 1, spec, neuron, row]."""
+        if len(self.rows) > 1:
+            return mix.transpose(1, 2) @ self.rows
+        merged = mix.flatten(0, 1).transpose(0, 1) @ self.rows[0]
+        return merged.unflatten(1, mix.shape[:2]).transpose(0, 1)
+
+    def _in_chunks(self, coefficients: Tensor, slopes: Tensor) -> Iterator[Tensor]:
+        size = max(4, CHUNK // self.points.numel())
+        for start in range(0, slopes.shape[1], size):
+            yield self.polylines(coefficients[:, start : start + size], slopes[:, start : start + size])
+
+
+@dataclass(frozen=True, eq=False)
+class SharedTable(Table):
+    """One box's table, serving many boxes that lie inside it. It is much cheaper than a table for each.
+
+    For each box the points outside its range are masked, except the nearest on either side, which move along the
+    polyline to the range's ends.
+    """
+
+    #: [box, neuron, point] 0 where a box uses a point, else infinite.
+    mask: Tensor
+    #: [box, neuron, 2] which points moved, and [box, neuron, row, 2] their new rows.
+    ends: Tensor
+    moved: Tensor
+
+    @staticmethod
+    def over(table: Table, bounds: Interval) -> "SharedTable":
+        points, z = table.points[0].contiguous(), torch.stack(bounds, -1)
+        last = torch.searchsorted(points, bounds.upper.T.contiguous()).T.clamp(1, points.shape[-1] - 1)
+        first = (torch.searchsorted(points, bounds.lower.T.contiguous(), right=True).T - 1).clamp(min=0)
+        first = first.minimum(last - 1)
+        left, right = table.at(torch.stack([first, last - 1], -1)), table.at(torch.stack([first + 1, last], -1))
+        fraction = ((z - left[..., 0]) / (right[..., 0] - left[..., 0])).nan_to_num_(0).clamp_(0, 1)
+        moved = torch.lerp(left, right, fraction.unsqueeze(-1))
+        moved[..., 0] = z
+        index = torch.arange(points.shape[-1], device=points.device)
+        outside = (index < first.unsqueeze(-1)) | (index > last.unsqueeze(-1))
+        mask = points.new_zeros(outside.shape).masked_fill_(outside, torch.inf)
+        return SharedTable(table.rows, mask, torch.stack([first, last], -1), moved.transpose(-1, -2))
+
+    @cached_property
+    def points(self) -> Tensor:
+        return self.rows[..., 0, :].clamp(self.moved[..., 0, :1], self.moved[..., 0, 1:])
+
+    @property
+    def end_rows(self) -> Tensor:
+        return self.moved
+
+    def at(self, index: Tensor) -> Tensor:
+        rows = super().at(index)
+        for side in range(2):
+            hit = (index == self.ends[..., side, None]).unsqueeze(-1)
+            rows = torch.where(hit, self.moved[..., side].unsqueeze(-2), rows)
+        return rows
+
+    def _combine(self, mix: Tensor) -> Tensor:
+        lines, mask = super()._combine(mix), self.mask.unsqueeze(2)
+        lines = lines.add_(mask) if len(lines) == len(mask) else lines + mask
+        ends = self.ends.unsqueeze(2).expand(-1, -1, lines.shape[2], -1)
+        return lines.scatter_(-1, ends, mix.transpose(1, 2) @ self.moved)
