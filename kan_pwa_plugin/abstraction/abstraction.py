@@ -1,0 +1,111 @@
+"""An abstraction as users hold it."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import onnx
+import torch
+from numpy.typing import NDArray
+
+from ..errors import DomainError, InputError, ModelError
+from ..files import PathLike, write_bytes
+from ..network.basis import Interval
+from ..network.graph import Network
+from .onnx_format import from_model, to_model
+from .relu_form import error_bound, in_float32
+
+
+@dataclass(frozen=True)
+class Summary:
+    """How the pieces were spent."""
+
+    allocation: str
+    breakpoints: str
+    sensitivities: str
+    units: int
+    pieces: int
+    #: Σ sensitivity × error on the grid, which the knapsack minimises, and how far above its optimum that may be.
+    objective: float
+    gap: float
+
+
+class Abstraction:
+    """A ReLU network with bounded errors that covers every behaviour of a network on the box ``lower`` … ``upper``.
+
+    Calling it evaluates the ReLU network without its errors.
+    """
+
+    def __init__(self, form: Network, domain: Interval, summary: Summary) -> None:
+        """Use :func:`kan_pwa_plugin.abstract` or :func:`kan_pwa_plugin.load` to get one."""
+        self._form, self._domain, self.summary = form, domain, summary
+
+    @property
+    def lower(self) -> NDArray[np.float64]:
+        return self._domain.lower[0].numpy().copy()
+
+    @property
+    def upper(self) -> NDArray[np.float64]:
+        return self._domain.upper[0].numpy().copy()
+
+    @property
+    def inputs(self) -> int:
+        return self._form.inputs
+
+    @property
+    def outputs(self) -> int:
+        return self._form.outputs
+
+    @property
+    def error_bound(self) -> NDArray[np.float64]:
+        """For each output, a certified bound on |network(x) − abstraction(x)| over the whole box."""
+        return error_bound(self._form).numpy()
+
+    def __call__(self, x: Any) -> Any:
+        return self._form(x)
+
+    def __repr__(self) -> str:
+        return f"Abstraction({self.inputs} inputs, {self.outputs} outputs, {self.summary.pieces} pieces)"
+
+    def save(self, path: PathLike, errors: str = "node") -> None:
+        """Write ONNX, with the errors in a ``"node"`` of their own or as extra ``"inputs"``."""
+        if errors not in ("node", "inputs"):
+            raise InputError(f"errors must be 'node' or 'inputs', not {errors!r}")
+        record = {"lower": self.lower.tolist(), "upper": self.upper.tolist(), "summary": asdict(self.summary)}
+        write_bytes(path, to_model(self._float32, record, errors).SerializeToString())
+
+    @cached_property
+    def _float32(self) -> Network:
+        rounded = in_float32(self._form, self._domain)
+        if not error_bound(rounded).isfinite().all():
+            raise DomainError("the abstraction has numbers too large for float32; abstract on a smaller box")
+        return rounded
+
+
+def form_of(abstraction: Abstraction, float32: bool = False) -> Network:
+    """The ReLU form, for the rest of the package; with ``float32``, as it is saved."""
+    return abstraction._float32 if float32 else abstraction._form
+
+
+def check_domain(abstraction: Abstraction, box: Interval) -> None:
+    """Refuse boxes [box, inputs] that leave the abstraction's domain."""
+    lower, upper = (side.detach().cpu().double() for side in box)
+    outside = ~((lower >= abstraction._domain.lower) & (upper <= abstraction._domain.upper))
+    if outside.any():
+        row, i = outside.nonzero()[0].tolist()
+        raise DomainError(
+            f"input {i} ranges over [{lower[row, i].item()!r}, {upper[row, i].item()!r}], outside the abstraction's "
+            f"domain [{abstraction.lower[i].item()!r}, {abstraction.upper[i].item()!r}]; abstract on a larger box"
+        )
+
+
+def read_abstraction(model: onnx.ModelProto) -> Abstraction:
+    form, record = from_model(model)
+    try:
+        domain = Interval(*(torch.tensor([record[side]], dtype=torch.float64) for side in ("lower", "upper")))
+        if any(side.shape != (1, form.inputs) for side in domain) or not (domain.lower <= domain.upper).all():
+            raise ValueError("its domain is not a box of the right size")
+        return Abstraction(form, domain, Summary(**record["summary"]))
+    except (KeyError, TypeError, ValueError) as error:
+        raise ModelError(f"this abstraction is damaged or was edited ({error}); abstract the model again") from error

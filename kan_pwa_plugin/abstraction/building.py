@@ -1,0 +1,128 @@
+"""Abstract a network on a box: domains, tables, allocation, certificate."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..clock import NEVER, Deadline
+from ..errors import InputError
+from ..network.basis import Interval
+from ..network.graph import Network
+from ..network.nodes import Product
+from ..propagation.methods import CROWN, relax
+from ..propagation.relaxation import Relaxation
+from .abstraction import Abstraction, Summary
+from .knapsack import Allocation, knapsack, uniform
+from .planning import MOST_PIECES, Plan, count_units
+from .products import without_products
+from .relu_form import error_bound, relu_network
+
+DEFAULT_PIECES = 5
+_TABLE_PIECES = 16
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The options of :func:`kan_pwa_plugin.abstract`, checked. At most one of the first three is set."""
+
+    pieces: float | None = None
+    budget: int | None = None
+    max_error: float | None = None
+    allocation: str = "knapsack"
+    breakpoints: str = "neuron"
+    sensitivities: str = "backward"
+    #: [outputs], not negative.
+    output_weights: Tensor | None = None
+
+
+def univariate(network: Network, box: Interval, deadline: Deadline = NEVER) -> Relaxation:
+    """The domains of all units on ``box`` [1, inputs], in an equal network that has no products."""
+    relaxation = relax(network, box, CROWN, len(network.nodes), deadline)
+    if not any(isinstance(node, Product) for node in network.nodes):
+        return relaxation
+    lowered = without_products(network, relaxation.ranges)
+    return relax(lowered, box, CROWN, len(lowered.nodes), deadline)
+
+
+def build(network: Network, box: Interval, recipe: Recipe, deadline: Deadline = NEVER) -> Abstraction:
+    """Abstract ``network`` on ``box`` [1, inputs]. Raises ``OutOfTime`` at the deadline."""
+    builder = _Builder(univariate(network, box, deadline), recipe, deadline)
+    form, allocation = builder.to_error(recipe.max_error) if recipe.max_error is not None else builder.to_budget()
+    summary = Summary(
+        recipe.allocation,
+        recipe.breakpoints,
+        recipe.sensitivities,
+        builder.units,
+        int(allocation.pieces.sum()),
+        allocation.cost,
+        allocation.gap,
+    )
+    return Abstraction(
+        form.to(torch.device("cpu")), Interval(box.lower.cpu().clone(), box.upper.cpu().clone()), summary
+    )
+
+
+class _Builder:
+    def __init__(self, relaxation: Relaxation, recipe: Recipe, deadline: Deadline) -> None:
+        self._relaxation, self._recipe, self._deadline = relaxation, recipe, deadline
+        self.units = count_units(relaxation.network, recipe.breakpoints)
+        like = relaxation.ranges[-1].lower[0]
+        self._weights = torch.ones_like(like) if recipe.output_weights is None else recipe.output_weights.to(like)
+
+    def to_budget(self) -> tuple[Network, Allocation]:
+        recipe = self._recipe
+        average = DEFAULT_PIECES if recipe.pieces is None else recipe.pieces
+        budget = math.floor(average * self.units + 1e-9) if recipe.budget is None else recipe.budget
+        if budget < self.units:
+            raise InputError(
+                f"a budget of {budget} pieces is below one piece per unit: the network has {self.units} units with "
+                f"breakpoints={recipe.breakpoints!r}"
+            )
+        return self._spend(self._plan(max(_TABLE_PIECES, 2 * budget // max(1, self.units))), budget)
+
+    def to_error(self, target: float) -> tuple[Network, Allocation]:
+        """Bisect for the least budget whose certified error is within ``target`` on every weighted output."""
+
+        def worst(form: Network) -> float:
+            return float(error_bound(form)[self._weights > 0].max())
+
+        most = _TABLE_PIECES
+        while True:
+            plan, low, high = self._plan(most), self.units - 1, self.units * most
+            best = self._spend(plan, high)
+            reached = worst(best[0])
+            if reached <= target:
+                break
+            # Errors fall as the square of the number of pieces.
+            needed = most * math.sqrt(reached / target) if target > 0 else math.inf
+            if most >= MOST_PIECES or needed > 8 * MOST_PIECES:
+                raise InputError(
+                    f"max_error={target:g} is out of reach: {most} pieces a unit give {reached:.3g}, and the limit is "
+                    f"{MOST_PIECES}; allow more error or use a smaller box"
+                )
+            most = min(MOST_PIECES, max(2 * most, math.ceil(1.5 * needed)))
+        while high - low > 1:
+            middle = (low + high) // 2
+            attempt = self._spend(plan, middle)
+            low, high, best = (low, middle, attempt) if worst(attempt[0]) <= target else (middle, high, best)
+        return best
+
+    def _plan(self, most: int) -> Plan:
+        recipe, most = self._recipe, min(most, MOST_PIECES)
+        return Plan(self._relaxation, recipe.breakpoints, recipe.sensitivities, self._weights, most, self._deadline)
+
+    def _spend(self, plan: Plan, budget: int) -> tuple[Network, Allocation]:
+        if not self.units:
+            options = [Allocation(np.zeros(0, np.int64), 0.0, 0.0)]
+        else:
+            options = [uniform(plan.costs, budget)]
+            if self._recipe.allocation == "knapsack":
+                options.insert(0, knapsack(plan.costs, budget))
+        # The certificate uses the slopes of the pieces, which the knapsack cannot know. Now and then that favours
+        # the uniform allocation, and then it is kept.
+        network = self._relaxation.network
+        forms = [(relu_network(network, plan.breakpoints(option), self._deadline), option) for option in options]
+        return min(forms, key=lambda pair: float(error_bound(pair[0]) @ self._weights))

@@ -1,0 +1,109 @@
+"""Choose breakpoints for a whole network: trade-off tables for every unit, then an allocation."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..clock import NEVER, Deadline
+from ..network.graph import Network
+from ..propagation.grids import Spacing
+from ..propagation.relaxation import Relaxation
+from ..propagation.tables import tabulate
+from .bellman import TradeOff, edge_tables, neuron_tables
+from .certificates import edge_weights
+from .knapsack import Allocation
+from .sensitivities import backward_sensitivities, lipschitz_sensitivities
+
+#: The most pieces that one unit can have.
+MOST_PIECES = 256
+_FEWEST_CELLS, _MOST_CELLS = 64, 128
+_WORK = 2 * 10**8  # splines × cells³ up to which the grid is refined beyond the fewest cells
+
+
+class Breakpoints(NamedTuple):
+    """One fan's choice."""
+
+    #: [neuron, point] the candidates, and [neuron, out, point] the curves' values at them.
+    points: Tensor
+    curves: Tensor
+    #: [neuron, out or 1, point] which are breakpoints.
+    keep: Tensor
+
+
+def shares_breakpoints(network: Network, source: int, breakpoints: str) -> bool:
+    """Whether a fan's units are its neurons. Multiples of one function, as in an MLP, are one unit in either mode."""
+    return breakpoints == "neuron" or network.fans[source].size == 1
+
+
+def count_units(network: Network, breakpoints: str) -> int:
+    return sum(
+        network.nodes[source].size
+        * (1 if shares_breakpoints(network, source, breakpoints) else edge_weights(fan).shape[1])
+        for source, fan in network.fans.items()
+    )
+
+
+class Plan:
+    """Trade-off tables for a network without products, on the one box of ``relaxation``.
+
+    ``costs[unit, p − 1]`` is a unit's error with p pieces times its sensitivity: what allocations minimise.
+    """
+
+    def __init__(
+        self,
+        relaxation: Relaxation,
+        breakpoints: str,
+        sensitivities: str,
+        weights: Tensor,
+        most: int,
+        deadline: Deadline = NEVER,
+        cells: int | None = None,
+    ) -> None:
+        """``weights`` [outputs] weigh the outputs. Tables go up to ``most`` pieces, on grids of ``cells`` cells."""
+        network = relaxation.network
+        affordable = int((_WORK / max(1, count_units(network, "edge"))) ** (1 / 3))
+        cells = cells or max(min(_MOST_CELLS, max(_FEWEST_CELLS, affordable)), min(4 * most, 2 * MOST_PIECES))
+        self._grids: dict[int, tuple[Tensor, Tensor]] = {}
+        for source, fan in network.fans.items():
+            points = Spacing(fan, relaxation.ranges[source]).points(weights.new_full((1,), cells))
+            values = tabulate(fan, points, network.describe(source))[0]
+            self._grids[source] = points[0], edge_weights(fan) @ values[0]
+        # No chord between candidates is steeper than the steepest cell.
+        slopes = {
+            source: (curves.diff() / points.diff().unsqueeze(1)).nan_to_num_(0, 0, 0).abs_().amax(-1)
+            for source, (points, curves) in self._grids.items()
+        }
+        felt = lipschitz_sensitivities(network, slopes, weights)
+        if sensitivities == "backward":
+            felt = backward_sensitivities(relaxation, weights, felt)
+        #: [out] for the readers of each fan.
+        self.sensitivities = {source: torch.cat([felt[j] for j in fan.weights]) for source, fan in network.fans.items()}
+        self._tables = {source: self._table(network, source, breakpoints, most, deadline) for source in network.fans}
+        errors = [table.errors.cpu().numpy() for table in self._tables.values()]
+        self.costs = np.nan_to_num(np.concatenate([np.zeros((0, most)), *errors]), posinf=1e200)
+
+    def breakpoints(self, allocation: Allocation) -> dict[int, Breakpoints]:
+        chosen, start = {}, 0
+        for source, table in self._tables.items():
+            points, curves = self._grids[source]
+            units = torch.arange(len(table.errors), device=points.device)
+            pieces = torch.from_numpy(allocation.pieces[start : start + len(units)]).to(points.device)
+            keep = torch.zeros(len(units), points.shape[1], dtype=torch.bool, device=points.device)
+            keep.scatter_(1, table.breakpoints[units, pieces - 1].long(), True)
+            chosen[source] = Breakpoints(points, curves, keep.unflatten(0, (len(points), -1)))
+            start += len(units)
+        return chosen
+
+    def _table(self, network: Network, source: int, breakpoints: str, most: int, deadline: Deadline) -> TradeOff:
+        (points, curves), felt = self._grids[source], self.sensitivities[source]
+        fan = network.fans[source]
+        if not shares_breakpoints(network, source, breakpoints):
+            errors, chosen = edge_tables(points, curves, most, deadline)
+            return TradeOff(errors * felt.repeat(len(points)).unsqueeze(1), chosen)
+        if fan.size == 1:
+            signs = edge_weights(fan).sign()[..., 0] * felt
+            return neuron_tables(points, signs.unsqueeze(1) @ curves, most, deadline)
+        used = felt > 0 if felt.any() else felt == 0
+        return neuron_tables(points, curves[:, used] * felt[used].unsqueeze(1), most, deadline)
