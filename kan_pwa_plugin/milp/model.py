@@ -1,0 +1,139 @@
+"""A mixed-integer linear model as sparse arrays, conditioned so that a solver's tolerances mean what they say."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from ..network.nodes import ROUNDING
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+# Relative to a row's largest coefficient. Solvers silently drop coefficients under 1e-9.
+_NEGLIGIBLE = 1e-7
+
+
+@dataclass(frozen=True)
+class Model:
+    """row_lower ≤ matrix · v ≤ row_upper, lower ≤ v ≤ upper, and v integral where ``binary``."""
+
+    matrix: sparse.csr_matrix
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+    binary: NDArray[np.bool_]
+
+
+class Scaled(NamedTuple):
+    """Quantities offset + scale · v[columns], for variables in [−1, 1]."""
+
+    columns: Indices
+    offset: Floats
+    scale: Floats
+
+    def values(self, solution: Floats) -> Floats:
+        return self.offset + self.scale * solution[self.columns]
+
+
+class Rows:
+    """A block of rows under construction, each the expression ``constant + Σ coefficient · variable``."""
+
+    def __init__(self, count: int) -> None:
+        self.constant, self.size = np.zeros(count), np.zeros(count)
+        self.entries: list[tuple[Indices, Indices, Floats]] = []
+
+    def add(self, rows: ArrayLike, columns: ArrayLike, coefficients: ArrayLike) -> "Rows":
+        """Add terms; the arguments broadcast. A negative column is padding, and is skipped."""
+        row, column, value = np.broadcast_arrays(rows, columns, coefficients)
+        real = (column >= 0) & (value != 0)
+        self.entries.append((row[real], column[real], value[real].astype(np.float64)))
+        return self
+
+    def shift(self, terms: Floats) -> "Rows":
+        """Add constants [row] or [term, row]."""
+        self.constant += np.atleast_2d(terms).sum(0)
+        self.size += np.abs(np.atleast_2d(terms)).sum(0)
+        return self
+
+    def add_linear(self, weight: Floats, source: Scaled) -> "Rows":
+        """Add ``weight`` [row, entry] times a vector of quantities."""
+        self.add(np.arange(len(weight))[:, None], source.columns, weight * source.scale)
+        return self.shift((weight * source.offset).T)
+
+    def add_each(self, factor: ArrayLike, source: Scaled) -> "Rows":
+        """Add one quantity to each row."""
+        self.add(np.arange(len(self.constant)), source.columns, np.multiply(factor, source.scale))
+        return self.shift(np.multiply(factor, source.offset))
+
+    def copy(self) -> "Rows":
+        twin = Rows(0)
+        twin.constant, twin.size, twin.entries = self.constant.copy(), self.size.copy(), list(self.entries)
+        return twin
+
+
+class Builder:
+    """Collects variables, all within [−1, 1], and rows."""
+
+    def __init__(self) -> None:
+        self._lower: list[Floats] = []
+        self._binary: list[NDArray[np.bool_]] = []
+        self._blocks: list[tuple[Rows, Floats, Floats]] = []
+        self._count = 0
+
+    def variables(
+        self, where: NDArray[np.bool_], lower: float = 0.0, binary: NDArray[np.bool_] | bool = False
+    ) -> Indices:
+        """Columns in [lower, 1], shaped like ``where``, and −1 where that is false."""
+        columns, count = np.full(where.shape, -1), int(where.sum())
+        columns[where] = self._count + np.arange(count)
+        self._count += count
+        self._lower.append(np.full(count, lower))
+        self._binary.append(np.broadcast_to(binary, where.shape)[where])
+        return columns
+
+    def quantities(self, lower: Floats, upper: Floats) -> Scaled:
+        """Variables for quantities with these bounds."""
+        middle = lower / 2 + upper / 2
+        radius = np.nextafter(np.maximum(upper - middle, middle - lower), np.inf)
+        return Scaled(self.variables(np.ones(len(lower), bool), -1.0), middle, np.where(upper > lower, radius, 0.0))
+
+    def require(self, rows: Rows, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
+        shape = rows.constant.shape
+        self._blocks.append((rows, np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)))
+
+    def model(self) -> Model:
+        """Scale each row to a largest coefficient of 1. What rounding or a solver could lose goes into its bounds."""
+        blocks, lower, upper = [sparse.csr_matrix((0, self._count))], [np.zeros(0)], [np.zeros(0)]
+        for rows, low, high in self._blocks:
+            if not len(rows.constant):
+                continue
+            row, column, value = (np.concatenate(part) for part in zip(*rows.entries, strict=True))
+            block = sparse.csr_matrix((value, (row, column)), shape=(len(rows.constant), self._count))
+            terms = np.bincount(row, np.abs(value), len(rows.constant))
+            noise = (ROUNDING + 2.0**-52 * self._count) * (rows.size + terms)
+            largest = abs(block).max(axis=1).toarray()[:, 0]
+            largest = np.where(largest > 1e-150, largest, 1.0)
+            block = sparse.diags(1 / largest) @ block
+            dropped = abs(block)
+            dropped.data[dropped.data >= _NEGLIGIBLE] = 0
+            block.data[np.abs(block.data) < _NEGLIGIBLE] = 0
+            block.eliminate_zeros()
+            slack = noise / largest + np.asarray(dropped.sum(axis=1))[:, 0]
+            # No row can exceed its count of terms, so bounds further out say nothing, or that it is infeasible.
+            reach = np.diff(block.indptr) + 1.0
+            blocks.append(block)
+            lower.append(np.minimum((low - rows.constant) / largest - slack, reach))
+            upper.append(np.maximum((high - rows.constant) / largest + slack, -reach))
+            lower[-1][lower[-1] < -reach], upper[-1][upper[-1] > reach] = -np.inf, np.inf
+        return Model(
+            sparse.vstack(blocks, format="csr"),
+            np.concatenate(lower),
+            np.concatenate(upper),
+            np.concatenate(self._lower),
+            np.ones(self._count),
+            np.concatenate(self._binary),
+        )

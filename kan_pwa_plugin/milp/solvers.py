@@ -1,0 +1,74 @@
+"""Choose a solver, and turn its answer into a certified bound."""
+
+import os
+from importlib.util import find_spec
+from typing import NamedTuple
+
+import numpy as np
+
+from ..clock import Deadline
+from ..errors import SolverError
+from ..network.nodes import ROUNDING
+from . import gurobi, highs
+from .encoding import Encoding
+from .model import Floats
+from .outcome import Outcome, Task
+
+# Of the objective's half-range: ten times the solvers' loosest tolerance, on rows and variables scaled to about 1.
+_MARGIN = 1e-5
+
+
+class Answer(NamedTuple):
+    #: Certified: −∞ if the solver has no bound, +∞ if the model is infeasible.
+    bound: float
+    #: Every node's values at the solver's best solution, if it has one.
+    trace: list[Floats] | None
+    optimal: bool
+
+
+class Solver:
+    """``auto``, ``gurobi`` or ``highs``, with a record of what really ran."""
+
+    def __init__(self, choice: str, allow_gpu: bool = True) -> None:
+        self.choice, self._allow_gpu = choice, allow_gpu
+        if choice == "gurobi":
+            gurobi.gurobipy()
+        self._try_gurobi = choice == "gurobi" or (choice == "auto" and find_spec("gurobipy") is not None)
+        self.used: set[str] = set()
+        self.notes: list[str] = []
+
+    @property
+    def workers(self) -> int:
+        """How many models to solve at once. Gurobi uses every core on one; HiGHS does not."""
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return 1 if self._try_gurobi else cores
+
+    def minimise(self, encoding: Encoding, node: int, tolerance: float, deadline: Deadline) -> Answer:
+        """Bound a node of one entry from below, to within ``tolerance`` of the model's optimum if time allows."""
+        column, offset, scale = (part[0] for part in encoding.nodes[node])
+        outcome = self._solve(Task(encoding.model, int(column), min(2.0, tolerance / max(scale, 1e-300))), deadline)
+        bound = outcome.bound
+        if np.isfinite(bound):
+            bound = offset + scale * (bound - _MARGIN) - ROUNDING * (abs(offset) + scale)
+        solution = outcome.solution
+        trace = None if solution is None else [values.values(solution) for values in encoding.nodes]
+        return Answer(float(bound), trace, outcome.optimal)
+
+    def _solve(self, task: Task, deadline: Deadline) -> Outcome:
+        if self._try_gurobi:
+            try:
+                gpu = self._allow_gpu and gurobi.has_gpu()
+                outcome = gurobi.solve(task, deadline, gpu)
+            except (SolverError, ImportError) as error:
+                if self.choice == "gurobi" and self.used:  # keep what the smaller models have proved
+                    self.notes.append(f"refinement stopped: {error}")
+                    return Outcome(-np.inf, None, True)
+                if self.choice == "gurobi":
+                    raise SolverError(f'{error}; use solver="highs" or "auto"') from error
+                self._try_gurobi = False
+                self.notes.append(f"{error}, so HiGHS took over")
+            else:
+                self.used.add("gurobi-gpu" if gpu else "gurobi")
+                return outcome
+        self.used.add("highs")
+        return highs.solve(task, deadline)
