@@ -1,0 +1,177 @@
+"""Decide whether any input meets one of several conjunctions of linear constraints: cheap methods first."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..clock import Deadline
+from ..network.basis import Interval
+from ..network.editing import with_constraints
+from ..network.graph import Network
+from ..progress import task
+from ..propagation.backward import Objective
+from ..propagation.methods import ALPHA_CROWN, CROWN, Method, bound_objective, relax
+from ..propagation.relaxation import Relaxation
+from .branch_and_bound import BranchAndBound
+from .descent import affordable_starts, descend
+from .extremes import MEMORY
+from .region import Polytope, Region
+
+_AT_ONCE = 32  # cases that take turns at branch and bound
+_DESCENT_SHARE = 0.25
+
+
+class Case(NamedTuple):
+    """The inputs of ``box`` [1, inputs] with on_inputs · x + on_outputs · y ≤ limit, row by row."""
+
+    box: Interval
+    on_inputs: Tensor
+    on_outputs: Tensor
+    limit: Tensor
+
+
+#: Given a case's position and points [batch, inputs], says whether one of them is a counterexample.
+Confirm = Callable[[int, Tensor], bool]
+
+
+def decide(network: Network, cases: Sequence[Case], confirm: Confirm, deadline: Deadline) -> str:
+    """``sat`` once ``confirm`` accepts a point, ``unsat`` if all cases are empty, else ``timed-out`` or ``unknown``."""
+    with torch.no_grad(), task("Deciding", len(cases)) as advance:
+        waiting, relaxations = [], _LastRelaxation(network)
+        for index, case in enumerate(cases):
+            if deadline.passed:
+                return "timed-out"
+            attempt = _Attempt(network, index, case, confirm)
+            if attempt.refuted_by(relaxations, CROWN, deadline):
+                advance(1)
+            elif attempt.explore(deadline):
+                return "sat"
+            else:
+                waiting.append(attempt)
+        waiting = [attempt for attempt in waiting if not attempt.refuted_by(relaxations, ALPHA_CROWN, deadline)]
+        proved = True
+        active: list[Iterator[str | None]] = []
+        while waiting or active:
+            if deadline.passed:
+                return "timed-out"
+            while waiting and len(active) < _AT_ONCE:
+                active.append(waiting.pop().branch(relaxations, deadline))
+            run = active.pop(0)
+            verdict = next(run)
+            if verdict == "sat":
+                return verdict
+            if verdict is None:
+                active.append(run)
+            else:
+                proved &= verdict == "unsat"
+                advance(1)
+        return "unsat" if proved else "unknown"
+
+
+class _LastRelaxation:
+    """Cases often share their box, as the classes of a robustness property do."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._last: tuple[Method, Relaxation] | None = None
+
+    def on(self, box: Interval, method: Method, deadline: Deadline) -> Relaxation:
+        if self._last is None or self._last[0] != method or not all(map(torch.equal, self._last[1].ranges[0], box)):
+            self._last = method, relax(self._network, box, method, len(self._network.nodes), deadline.share(0.5))
+        return self._last[1]
+
+
+class _Attempt:
+    """The work on one case. Its constraints become a node with limits, and one of them the objective."""
+
+    def __init__(self, network: Network, index: int, case: Case, confirm: Confirm) -> None:
+        self._network, self._index, self._confirm = network, index, confirm
+        box = Interval(*(side.to(network.device) for side in case.box))
+        self._on_inputs, self._on_outputs, self._limit = (part.to(network.device) for part in case[1:])
+        self._constrained = with_constraints(network, self._on_inputs, self._on_outputs, self._limit)
+        self._mixed = self._on_outputs.ne(0).any(1)
+        polytope = None
+        if not self._mixed.all():
+            polytope = Polytope(self._on_inputs[~self._mixed], self._limit[~self._mixed])
+            box = polytope.tighten(box)
+        self._region = Region(box, polytope)
+        self._scale = torch.ones_like(self._limit)
+        self._generator = torch.Generator().manual_seed(index)
+
+    def refuted_by(self, relaxations: _LastRelaxation, method: Method, deadline: Deadline) -> bool:
+        if (self._region.box.lower > self._region.box.upper).any():
+            return True
+        if not len(self._limit) or deadline.passed:
+            return False
+        relaxation = self._relaxed(relaxations.on(self._region.box, method, deadline))
+        self._scale = relaxation.delivered[len(self._network.nodes)][0].nan_to_num(1, 1).clamp(min=1e-300)
+        return bool((self._row_bounds(relaxation, method, deadline) > self._limit).any())
+
+    def explore(self, deadline: Deadline) -> bool:
+        """Look for a counterexample by gradient search."""
+        box, polytope = self._region.box, self._region.polytope
+        if polytope is not None and self._region.inside is None:
+            self._region = Region(box, polytope, polytope.deepest_point(box))
+        starts = affordable_starts(self._network, 2)
+        return self._try(self._region.sample(16 * starts, self._generator), starts, deadline, 0.1)
+
+    def branch(self, relaxations: _LastRelaxation, deadline: Deadline) -> Iterator[str | None]:
+        """Yield None after each round of branch and bound, and at last this case's verdict."""
+        if not len(self._limit):
+            yield "unknown"
+        relaxation = self._relaxed(relaxations.on(self._region.box, ALPHA_CROWN, deadline))
+        bounds = self._row_bounds(relaxation, ALPHA_CROWN, deadline)
+        # The row that is nearest to being refuted is minimised, subject to the others.
+        nearness = ((bounds - self._limit) / self._scale).nan_to_num()
+        row = int((nearness.where(self._mixed, -torch.inf) if self._mixed.any() else nearness).argmax())
+        specs = torch.nn.functional.one_hot(torch.tensor([[row]]), len(bounds)).to(bounds)
+        objective = Objective(len(self._network.nodes), specs)
+        # The objective's own limit is the cutoff; as a constraint too it would only flatten the bound.
+        limit = self._limit.where(specs[0, 0] == 0, torch.inf)
+        free = with_constraints(self._network, self._on_inputs, self._on_outputs, limit)
+        tree = BranchAndBound(self._relaxed(relaxation, free), objective, [float(bounds[row])], MEMORY // _AT_ONCE * 4)
+        cutoff, clock, descending = math.nextafter(float(self._limit[row]), math.inf), Deadline(), 0.0
+        working = 0.0
+        while order := tree.unfinished([cutoff]):
+            started = clock.elapsed
+            points = self._region.repair(tree.step(order, [cutoff], deadline)[0])
+            working += clock.elapsed - started
+            started, thorough = clock.elapsed, descending < _DESCENT_SHARE * working
+            found = self._try(points, affordable_starts(self._network, 4) * thorough, deadline, 0.03)
+            found = found or (thorough and tree.subproblems > 1 and self.explore(deadline))
+            descending += clock.elapsed - started
+            yield "sat" if found else None
+        yield "unsat" if tree.bounds[0] >= cutoff else "unknown"
+
+    def _relaxed(self, base: Relaxation, network: Network | None = None) -> Relaxation:
+        """``base``, with the range of the constraints' node."""
+        count = len(self._network.nodes)
+        relaxation = Relaxation(network or self._constrained, base.density, base.ranges[:count], dict(base.tables))
+        relaxation.append(relaxation.interval(count))
+        return relaxation
+
+    def _row_bounds(self, relaxation: Relaxation, method: Method, deadline: Deadline) -> Tensor:
+        """[row] lower bounds on each row, among the traces that meet all of them."""
+        rows = torch.eye(len(self._limit), dtype=torch.float64, device=self._limit.device)
+        objective = Objective(len(self._network.nodes), rows[None])
+        return torch.maximum(bound_objective(relaxation, objective, method, deadline), relaxation.ranges[-1].lower)[0]
+
+    def _violation(self, x: Tensor) -> Tensor:
+        """[batch] negative inside the case, and the more so the further from its boundary."""
+        if not self._mixed.any():
+            return x.new_zeros(len(x))
+        rows = x @ self._on_inputs.T + self._network.trace(x)[-1] @ self._on_outputs.T
+        return ((rows - self._limit) / self._scale)[:, self._mixed].amax(1)
+
+    def _try(self, x: Tensor, starts: int, deadline: Deadline, stride: float) -> bool:
+        """Descend from the best ``starts`` of the points ``x``, and hand the promising ones to ``confirm``."""
+        values = torch.cat([self._violation(part) for part in x.split(self._network.batch_size)]).nan_to_num(torch.inf)
+        if starts:
+            chosen = values.topk(min(starts, len(x)), largest=False).indices
+            x, values = descend(self._violation, self._region, x[chosen], 40, deadline, stride)
+        best = values.topk(min(8, len(x)), largest=False).indices
+        best = best[values[best] <= 1e-6]
+        return len(best) > 0 and self._confirm(self._index, x[best].cpu())

@@ -1,0 +1,143 @@
+"""Close the gap between certified and attained values of some outputs on one region, by branching or by MILPs."""
+
+import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..abstraction.products import without_products
+from ..clock import Deadline
+from ..milp.solvers import Solver
+from ..network.graph import Network
+from ..network.nodes import Product
+from ..progress import task
+from ..propagation.methods import ALPHA_CROWN, CROWN, relax
+from .branch_and_bound import BranchAndBound
+from .descent import Incumbents
+from .refinement import Refinement
+from .region import Region
+from .root import open_root
+
+#: Bytes for the open subproblems of one query.
+MEMORY = 2**29
+_DESCENT_SHARE = 0.1  # of the time, for descents
+
+
+class Extremes(NamedTuple):
+    """Each row of the specs, then each row negated: minima, so the second half is minus the maxima."""
+
+    #: [2 · spec] certified, [2 · spec] attained, and [2 · spec, inputs] where.
+    bound: Tensor
+    attained: Tensor
+    inputs: Tensor
+    #: Whether the requested gap was reached, and whether time was what ran out.
+    closed: bool
+    late: bool
+
+    @staticmethod
+    def without_search(bound: Tensor, closed: bool = False) -> "Extremes":
+        return Extremes(bound, bound[:0], bound[:0], closed, not closed)
+
+
+class Search:
+    """What both methods share: α-CROWN's bounds, a gradient search, and the meaning of the gap."""
+
+    def __init__(self, network: Network, region: Region, specs: Tensor, gap: float, deadline: Deadline) -> None:
+        """``specs`` is [spec, outputs]. The aim is a certified width within 1 + ``gap`` times the attained one."""
+        self._specs, self._gap, self._deadline = torch.cat([specs, -specs]), gap, deadline
+        self._inputs = network.inputs
+        self._root = open_root(network, region.box, region.polytope, self._specs[None], ALPHA_CROWN, deadline)
+        self._bounds = self._root.bound[0].tolist()
+        self._incumbents = Incumbents(network, region, self._specs)
+        self._incumbents.explore(deadline.share(0.15))
+        # Rounding keeps bounds this far from the truth, even on a box of no width.
+        relaxation, node = self._root.relaxation, self._root.objective.node
+        sizes = relaxation.size_of_terms(node) if node in network.layers else relaxation.ranges[node].magnitude
+        self._noise = (1e-9 * (self._specs.abs() @ sizes[0] + 1e-3)).tolist()
+
+    def branch(self) -> Extremes:
+        """Branch and bound. The points at which its relaxations are least are also tried as inputs."""
+        specs = range(len(self._bounds))
+        tree = BranchAndBound(self._root.relaxation, self._root.objective, self._bounds, MEMORY)
+        clock, descending = Deadline(), 0.0
+        with task("Branch and bound", _total(self._deadline)) as advance:
+            while not self._deadline.passed and (order := tree.unfinished(cutoffs := [self._cutoff(i) for i in specs])):
+                started = clock.elapsed
+                points, owner = tree.step(order, cutoffs, self._deadline)
+                stepped = clock.elapsed
+                self._incumbents.offer(points, owner, self._deadline, descending < _DESCENT_SHARE * stepped)
+                descending += clock.elapsed - stepped
+                advance(clock.elapsed - started)
+        self._bounds = tree.bounds
+        return self._result([self._closed(spec) for spec in specs], self._deadline.passed)
+
+    def solve(self, solver: Solver, formulation: str) -> Extremes:
+        """MILPs, easiest objective first, each with an equal share of the time that is left."""
+        relaxation, node = self._root.relaxation, self._root.objective.node
+        if any(isinstance(part, Product) for part in relaxation.network.nodes):
+            lowered = without_products(relaxation.network, relaxation.ranges)
+            node += len(lowered.nodes) - len(relaxation.network.nodes)
+            relaxation = relax(lowered, relaxation.ranges[0], CROWN, len(lowered.nodes), self._deadline)
+        waiting = sorted(range(len(self._bounds)), key=lambda spec: self._bounds[spec] - self._attained(spec))
+        closed, lock = [self._closed(spec) for spec in range(len(waiting))], threading.Lock()
+        late: list[int] = []
+
+        def work(spec: int, deadline: Deadline) -> None:
+            run = Refinement(relaxation, node, self._specs[spec], self._bounds[spec], solver, formulation)
+            while not (deadline.passed or run.exhausted or closed[spec]):
+                point = run.step(self._attained(spec), self._tolerance(spec), deadline)
+                with lock:
+                    self._bounds[spec] = run.bound
+                    if point is not None:
+                        self._incumbents.offer(point, torch.tensor([spec]), self._deadline, polish=True)
+                    closed[spec] = run.solved or self._closed(spec)
+            if deadline.passed or run.late:
+                late.append(spec)
+
+        def drain() -> None:
+            while not self._deadline.passed:
+                with lock:
+                    if not waiting:
+                        return
+                    deadline = self._deadline.share(1 / math.ceil(len(waiting) / solver.workers))
+                    spec = waiting.pop()
+                work(spec, deadline)
+                advance(1)
+
+        if not solver.used and waiting and not self._deadline.passed:
+            closed[waiting[0]] = False  # so that the solver asked for is tried at least once, and its faults show
+        with task("MILP", len(waiting)) as advance:
+            while solver.workers == 1 and waiting and not self._deadline.passed:  # Gurobi may yet hand over to HiGHS
+                deadline = self._deadline.share(1 / len(waiting))
+                work(waiting.pop(), deadline)
+                advance(1)
+            with ThreadPoolExecutor(solver.workers) as pool:
+                for future in [pool.submit(drain) for _ in range(solver.workers)]:
+                    future.result()
+        return self._result([done or self._closed(spec) for spec, done in enumerate(closed)], bool(waiting or late))
+
+    def _attained(self, spec: int) -> float:
+        return float(self._incumbents.values[spec])
+
+    def _tolerance(self, spec: int) -> float:
+        width = -self._attained(spec) - self._attained(spec - len(self._bounds) // 2)
+        return max(self._gap * width / 2, self._noise[spec]) if math.isfinite(width) else self._noise[spec]
+
+    def _cutoff(self, spec: int) -> float:
+        return min(self._attained(spec) - self._tolerance(spec), 1e300)
+
+    def _closed(self, spec: int) -> bool:
+        return self._bounds[spec] >= self._cutoff(spec)
+
+    def _result(self, closed: list[bool], late: bool) -> Extremes:
+        found = self._incumbents
+        return Extremes(
+            found.values.new_tensor(self._bounds), found.values, found.inputs[:, : self._inputs], all(closed), late
+        )
+
+
+def _total(deadline: Deadline) -> float | None:
+    return deadline.remaining if math.isfinite(deadline.remaining) else None

@@ -1,0 +1,138 @@
+"""Bound one objective by a sequence of MILPs, spending more pieces where each optimum leans on the error."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..abstraction.certificates import Pieces, compact, interpolate
+from ..abstraction.knapsack import knapsack
+from ..abstraction.planning import Plan
+from ..clock import Deadline, OutOfTime
+from ..milp.encoding import encode, exact_pieces
+from ..milp.solvers import Solver
+from ..network.basis import Interval
+from ..network.editing import merged
+from ..propagation.backward import CHORDS, Objective
+from ..propagation.methods import IBP, relax
+from ..propagation.relaxation import Relaxation
+from .influence import felt_weights
+from .subproblems import Bounder, narrowed
+
+_FIRST_PIECES, _FIRST_BUDGET = 4, 60  # for each neuron on average, and at least in all
+_CANDIDATES = 32
+# Each piece is cut into parts that need no binaries. That divides its error by their square, at the price of the
+# convex hull of the parts, which is far smaller: it ties the curves of a neuron together and vanishes at the knots.
+_PARTS = 3
+_LEANING = 0.1  # of the most that any neuron leans: refine those above this
+_PRECISION = 0.05  # of the gap that is left: solving more exactly is wasted while the pieces are coarse
+
+
+class Refinement:
+    """Advance it with :meth:`step`; :attr:`bound` is certified at all times.
+
+    The last layer is merged into the objective's single curve for each neuron. A network that is piecewise linear
+    already, such as an abstraction, is encoded as it is and solved once.
+    """
+
+    def __init__(
+        self, root: Relaxation, node: int, spec: Tensor, bound: float, solver: Solver, formulation: str
+    ) -> None:
+        """``root`` has one box, every node's range and no products. The objective is ``spec`` [size] of ``node``."""
+        noise = root.rounding * (root.size_of_terms(node)[0] @ spec.abs())
+        nodes = list(root.network.nodes)
+        nodes[node] = merged(root.network.layers[node], spec[None], noise[None])
+        self._network, self._objective = root.network.with_nodes(nodes), Objective(node, spec.new_ones(1, 1, 1))
+        self._solver, self._formulation = solver, formulation
+        known = list(root.ranges)
+        known[node] = Interval(spec.new_full((1, 1), bound), spec.new_full((1, 1), torch.inf))
+        start = relax(self._network, known[0], IBP, len(nodes), known=known)
+        self._ranges, self._bounder = start.ranges, Bounder(start, felt_weights(start, self._objective))
+        self._linear = self._network.piecewise_linear
+        #: [neuron, knot] the knots with binaries, and [out] the sensitivities of each fan's readers.
+        self._knots: dict[int, Tensor] = {}
+        self._felt: dict[int, Tensor] = {}
+        self.bound = bound
+        #: Whether another step is pointless; whether that is because the one MILP is solved, or because time ran out.
+        self.exhausted = self.solved = self.late = False
+
+    def step(self, attained: float, tolerance: float, deadline: Deadline) -> Tensor | None:
+        """Solve one MILP. Some trace has the value ``attained``. Return the optimum's input [1, inputs], if any."""
+        # Only traces at least as good as the known one matter. Keeping that one keeps the model feasible.
+        self._narrow(attained + tolerance, deadline)
+        try:
+            pieces = exact_pieces(self._network, self._ranges) if self._linear else self._pieces(deadline)
+            encoding = encode(self._network, self._ranges, pieces, self._formulation, 1 if self._linear else _PARTS)
+            deadline.check()
+        except OutOfTime:
+            return None
+        coarse = 0.0 if self._linear or math.isinf(attained) else _PRECISION * (attained - self.bound)
+        answer = self._solver.minimise(encoding, self._objective.node, max(tolerance / 2, coarse), deadline)
+        if answer.bound > attained + tolerance or answer.bound == math.inf:
+            self._solver.notes.append("a solver's bound contradicted a known input, and was ignored")
+            self.exhausted = True
+            return None
+        self.bound = max(self.bound, min(answer.bound, attained))
+        self.solved, self.late = self._linear and answer.optimal and answer.trace is not None, not answer.optimal
+        self.exhausted = self._linear or self.late or answer.trace is None
+        if answer.trace is None:
+            return None
+        trace = [torch.from_numpy(values).to(self._network.device) for values in answer.trace]
+        if not self._linear:
+            self._refine(pieces, trace)
+        return trace[0][None]
+
+    def _narrow(self, cutoff: float, deadline: Deadline) -> None:
+        goal = self._objective.specs.new_full((1,), cutoff)
+        for _ in range(3):
+            if deadline.passed or math.isinf(cutoff):
+                return
+            batch = self._bounder.bound(self._objective, self._ranges, CHORDS, 15, goal, deadline)
+            if not float(batch.bound) < cutoff:
+                return
+            before, self._ranges = self._ranges, narrowed(batch, goal)
+            self.bound = max(self.bound, float(batch.bound))
+            if all((new.width >= 0.8 * old.width).all() for old, new in zip(before, self._ranges, strict=True)):
+                return
+
+    def _pieces(self, deadline: Deadline) -> dict[int, Pieces]:
+        if not self._knots:
+            self._plan(deadline)
+        pieces = {}
+        for source, fan in self._network.fans.items():
+            deadline.check()
+            lower, upper = (side.T for side in self._ranges[source])
+            knots = torch.cat([lower, self._knots[source].clamp(lower, upper), upper], 1).sort(-1).values
+            self._knots[source] = knots = compact(knots, torch.ones_like(knots, dtype=torch.bool))[0]
+            parts = knots[:, :-1, None] + knots.diff().unsqueeze(-1) * (torch.arange(_PARTS).to(knots) / _PARTS)
+            finer = torch.cat([parts.minimum(knots[:, 1:, None]).flatten(1), upper], 1)
+            pieces[source] = interpolate(fan, finer, self._network.describe(source))
+        return pieces
+
+    def _plan(self, deadline: Deadline) -> None:
+        """The first knots: Bellman's programme and the knapsack, with shared breakpoints."""
+        count = self._objective.node + 1
+        relaxation = Relaxation(self._network.with_nodes(self._network.nodes[:count]), IBP.density)
+        for bounds in self._ranges[:count]:
+            relaxation.append(bounds)
+        plan = Plan(relaxation, "neuron", "backward", self._objective.specs[0, 0], 16, deadline, _CANDIDATES)
+        chosen = plan.breakpoints(knapsack(plan.costs, max(_FIRST_PIECES * len(plan.costs), _FIRST_BUDGET)))
+        self._knots = {source: compact(part.points, part.keep[:, 0])[0] for source, part in chosen.items()}
+        self._felt = plan.sensitivities
+
+    def _refine(self, pieces: dict[int, Pieces], trace: list[Tensor]) -> None:
+        """Give binaries to the parts of the piece that holds the optimum, on the neurons whose errors weigh most."""
+        leaning, added = {}, {}
+        for source, (knots, _, error) in pieces.items():
+            # An optimum on a knot can use the part on either side.
+            z, hair = trace[source].unsqueeze(1), 1e-6 * (knots[:, -1:] - knots[:, :1])
+            sides = torch.cat([z - hair, z + hair], 1).clamp(max=knots[:, -1:])
+            part = torch.searchsorted(knots, sides).sub(1).clamp(0, knots.shape[1] - 2)
+            weighted = (error.width * self._felt[source].unsqueeze(1)).sum(1)
+            leaning[source], side = weighted.gather(1, part).max(1, keepdim=True)
+            first = part.gather(1, side) // _PARTS * _PARTS
+            added[source] = knots.gather(1, first + torch.arange(1, _PARTS, device=knots.device))
+        most = max(float(amount.max()) for amount in leaning.values())
+        for source, knots in self._knots.items():
+            new = added[source].where(leaning[source] >= _LEANING * most, knots[:, :1])
+            self._knots[source] = torch.cat([knots, new], 1)

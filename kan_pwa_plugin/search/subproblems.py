@@ -1,0 +1,132 @@
+"""Bound a batch of subproblems, each the root problem with some neurons' ranges narrowed."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..clock import Deadline
+from ..network.basis import Interval
+from ..propagation.ascent import Ascent, ascend
+from ..propagation.backward import Backward, Objective, Site, Slopes, backward
+from ..propagation.grids import Spacing
+from ..propagation.methods import linear_range, worth_tightening
+from ..propagation.relaxation import Relaxation
+from ..propagation.tables import SharedTable, Table
+
+_FEWEST_CELLS, _MOST_CELLS = 8, 768
+_SLACK_SHARE = 0.015  # of the gap, for each node: finer grids cost more than the branching they save
+_HIDDEN_SLACK = 0.3  # of the slack at typical sensitivities counts, whatever the multipliers
+_SHARING = 4  # a point of a table costs about as much to make as to use this many times
+#: Up to so many inputs, splitting them is enough to converge, and backward passes re-tighten the hidden ranges.
+FEW_INPUTS = 8
+_FEW_TERMS = 16  # a sum over more neurons barely narrows when one of them is split
+
+
+class Bounded(NamedTuple):
+    """A bounded batch. There is one spec, and the box axis runs over the subproblems."""
+
+    relaxation: Relaxation
+    ascent: Ascent
+    found: Backward
+    #: [box] certified; infinite where the ranges leave no trace.
+    bound: Tensor
+    #: [box, neuron, point] for each node with curves: what it adds to the bound to put a neuron at a point.
+    penalties: dict[int, Tensor]
+    #: [box, neuron] for the same nodes: what the bound loses to the slack between grid points.
+    slack: dict[int, Tensor]
+
+
+class Bounder:
+    """Bounds batches, and adapts its grids to the precision that the remaining gap calls for."""
+
+    def __init__(self, root: Relaxation, felt: dict[int, Tensor]) -> None:
+        """``felt`` is from ``influence.felt_weights``."""
+        self._felt = {source: weight.norm(dim=0) for source, weight in felt.items()}
+        self._network = root.network
+        self._widths = {index: bounds.width for index, bounds in enumerate(root.ranges)}
+        self._cells = dict.fromkeys(root.network.fans, 48.0)
+
+    def bound(
+        self,
+        objective: Objective,
+        ranges: list[Interval],
+        slopes: Slopes,
+        steps: int,
+        cutoff: Tensor,
+        deadline: Deadline,
+    ) -> Bounded:
+        """Ascend from ``slopes``. Bounds that reach ``cutoff`` [box] are good enough."""
+        relaxation, empty = self._relax(ranges, deadline)
+        ascent = ascend(relaxation, objective, slopes, steps, deadline, cutoff)
+        found = backward(relaxation, objective, ascent.slopes)
+        bound = found.bound[:, 0].masked_fill(empty, torch.inf)
+        penalties, slack = {}, {}
+        for index, table in relaxation.tables.items():
+            slope, coefficients = found.terms.get(Site(index), (bound, None))
+            if coefficients is not None:
+                lines = table.polylines(coefficients, slope)
+                least, where = lines.min(-1)
+                penalties[index] = (lines - least.unsqueeze(-1))[:, :, 0]
+                below = table.at(where)[:, :, 0, 1 + coefficients.shape[-1] :]
+                slack[index] = -(below * coefficients[:, 0].abs()).sum(-1)
+                # Slack that makes an impossible trace look possible costs nothing at the multipliers, which vanish.
+                hidden = -_HIDDEN_SLACK * (below * self._felt[index]).sum((1, 2))
+                self._adapt(index, (slack[index].sum(-1).maximum(hidden) / (cutoff - bound))[bound < cutoff])
+        return Bounded(relaxation, ascent, found, bound, penalties, slack)
+
+    def _relax(self, ranges: list[Interval], deadline: Deadline) -> tuple[Relaxation, Tensor]:
+        """Tighten every range from those before it. Also return [box] whether one came out empty."""
+        network = self._network
+        relaxation = Relaxation(network, density=0, delivered=dict(self._widths))
+        empty = torch.zeros_like(ranges[0].lower[:, 0], dtype=torch.bool)
+        for index, known in enumerate(ranges):
+            bounds = known
+            if self._worth_an_interval(index):
+                bounds = bounds.meet(relaxation.interval(index))
+                if network.inputs <= FEW_INPUTS and worth_tightening(network, index):
+                    bounds = bounds.meet(linear_range(relaxation, index, deadline=deadline))
+                crossed = bounds.lower > bounds.upper
+                empty |= crossed.any(-1)
+                bounds = Interval(*(torch.where(crossed, old, new) for old, new in zip(known, bounds, strict=True)))
+            relaxation.append(bounds, self._table(index, bounds) if index in network.fans else None)
+        return relaxation, empty
+
+    def _worth_an_interval(self, index: int) -> bool:
+        network, node = self._network, self._network.nodes[index]
+        if index == 0 or (node.limits is None and not any(index in other.sources for other in network.nodes)):
+            return False
+        curved = [source for source, fan in network.fans.items() if index in fan.weights]
+        return node.size == 1 or all(network.nodes[source].size <= _FEW_TERMS for source in curved)
+
+    def _table(self, index: int, bounds: Interval) -> Table:
+        """One table for the whole batch while the ranges overlap much, else one for each subproblem."""
+        fan, name = self._network.fans[index], self._network.describe(index)
+        hull = Interval(bounds.lower.amin(0, keepdim=True), bounds.upper.amax(0, keepdim=True))
+        own, shared = Spacing(fan, bounds), Spacing(fan, hull)
+        spread = float((shared.lengths / own.lengths.median()).nan_to_num(1))
+        cells = bounds.lower.new_full((1,), self._cells[index])
+        cheap = not own.curved or len(bounds.lower) == 1 or bounds.lower.shape[1] * fan.size <= _FEW_TERMS
+        if cheap or spread > _SHARING:
+            return Table.on(fan, own.points(cells.ceil()), name)
+        return SharedTable.over(Table.on(fan, shared.points((cells * spread).ceil()), name), bounds)
+
+    def _adapt(self, index: int, shares: Tensor) -> None:
+        if len(shares):
+            factor = float((shares.median() / _SLACK_SHARE).nan_to_num(1).sqrt().clamp(0.7, 1.5))
+            self._cells[index] = min(_MOST_CELLS, max(_FEWEST_CELLS, self._cells[index] * factor))
+
+
+def narrowed(batch: Bounded, cutoff: Tensor) -> list[Interval]:
+    """The batch's ranges without the ends at which the objective is certain to reach ``cutoff`` [box]."""
+    ranges = list(batch.relaxation.ranges)
+    room = (cutoff - batch.bound).clamp(min=0).reshape(-1, 1, 1)
+    for index, penalty in batch.penalties.items():
+        points = batch.relaxation.tables[index].points
+        # The penalty is linear between points, so a cell can matter only if one of its ends does.
+        beyond = penalty > room
+        cells = beyond[..., 1:] & beyond[..., :-1]
+        lower = points[..., :-1].masked_fill(cells, torch.inf).amin(-1)
+        upper = points[..., 1:].masked_fill(cells, -torch.inf).amax(-1)
+        ranges[index] = Interval(lower.clamp(*ranges[index]), upper.clamp(*ranges[index]))
+    return ranges
