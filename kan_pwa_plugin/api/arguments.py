@@ -1,0 +1,145 @@
+"""Users' arguments, checked and in one form."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..abstraction.abstraction import Abstraction, form_of
+from ..errors import InputError
+from ..network.basis import Interval
+from ..network.graph import Network
+from ..search.region import Polytope
+
+_LARGEST_INPUT = 1e30
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} must be one of {', '.join(options)}, not {value!r}")
+    return value
+
+
+def number(name: str, value: Any, least: float = 0.0, finite: bool = True) -> float:
+    """A number, or text that is one."""
+    try:
+        result = float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, not {value!r}") from None
+    if not result >= least or (finite and math.isinf(result)):
+        raise InputError(f"{name} must be {'finite and ' if finite else ''}at least {least:g}, not {value!r}")
+    return result
+
+
+def array(name: str, value: Any) -> Tensor:
+    """Finite numbers of any shape, as a float64 tensor of our own on the CPU."""
+    try:
+        plain = value.detach().cpu().double().numpy() if isinstance(value, Tensor) else value
+        if plain is None or np.iscomplexobj(plain):
+            raise TypeError
+        result = torch.from_numpy(np.array(plain, dtype=np.float64, order="C"))
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name} must be a number or a regular array of real numbers") from None
+    if not result.isfinite().all():
+        raise InputError(f"{name} must be finite, and has NaN or infinite entries")
+    return result
+
+
+def device_of(name: Any) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda", torch.cuda.current_device()) if torch.cuda.is_available() else torch.device("cpu")
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError):
+        device = torch.device("meta")
+    if device.type not in ("cpu", "cuda"):
+        raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {name!r}")
+    if device.type == "cpu":
+        return torch.device("cpu")
+    if (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(f"device {name!s} was asked for, but torch sees {torch.cuda.device_count()} CUDA devices")
+    return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
+
+
+def boxes(network: Network, lower: Any, upper: Any) -> tuple[Interval, bool]:
+    """Boxes [box, inputs], and whether the user gave them a batch axis."""
+    (low, low_batched), (high, high_batched) = _side(network, "lower", lower), _side(network, "upper", upper)
+    if low_batched and high_batched and len(low) != len(high):
+        raise InputError(f"lower has {len(low)} boxes and upper has {len(high)}")
+    low, high = (side.contiguous() for side in torch.broadcast_tensors(low, high))
+    batched = low_batched or high_batched
+    if (low > high).any():
+        row, i = (low > high).nonzero()[0].tolist()
+        where = f"input {i} of box {row}" if batched else f"input {i}"
+        raise InputError(f"lower is above upper at {where}: {low[row, i].item()!r} > {high[row, i].item()!r}")
+    return Interval(low, high), batched
+
+
+def one_box(network: Network, lower: Any, upper: Any) -> Interval:
+    """[1, inputs]."""
+    box, _ = boxes(network, lower, upper)
+    if len(box.lower) > 1:
+        raise InputError(f"this takes one box, not a batch of {len(box.lower)}")
+    return box
+
+
+def network_in(subject: Network | Abstraction) -> Network:
+    """What is bounded: a network, or the ReLU form of an abstraction."""
+    return form_of(subject) if isinstance(subject, Abstraction) else subject
+
+
+def specification(network: Network, outputs: Any, specs: Any, count: int) -> Tensor:
+    """[box or 1, spec, outputs]: the linear functions of the output to bound on ``count`` boxes."""
+    if specs is not None:
+        if outputs is not None:
+            raise InputError("give outputs or specs, not both")
+        matrix = array("specs", specs)
+        shaped = matrix.reshape((1,) * max(0, 3 - matrix.ndim) + matrix.shape)
+        if (
+            shaped.ndim != 3
+            or shaped.shape[2] != network.outputs
+            or len(shaped) not in (1, count)
+            or not shaped.numel()
+        ):
+            raise InputError(
+                f"specs must have shape [k, {network.outputs}] or [{count}, k, {network.outputs}], "
+                f"not {list(matrix.shape)}"
+            )
+        return shaped
+    try:
+        chosen = range(network.outputs) if outputs is None else [operator.index(i) for i in np.atleast_1d(outputs)]
+    except (TypeError, ValueError):
+        raise InputError(f"outputs must be a list of whole numbers, not {outputs!r}") from None
+    if not chosen or not all(0 <= i < network.outputs for i in chosen):
+        raise InputError(f"outputs must be between 0 and {network.outputs - 1}, not {outputs!r}")
+    return torch.nn.functional.one_hot(torch.tensor(chosen), network.outputs).double()[None]
+
+
+def polytope(network: Network, constraints: Any, device: torch.device) -> Polytope | None:
+    if constraints is None:
+        return None
+    if not isinstance(constraints, tuple | list) or len(constraints) != 2:
+        raise InputError("constraints must be a pair (A, b), for A @ x <= b")
+    matrix, limit = torch.atleast_2d(array("A", constraints[0])), torch.atleast_1d(array("b", constraints[1]))
+    if limit.ndim != 1 or matrix.shape != (len(limit), network.inputs):
+        raise InputError(
+            f"constraints need A of shape [k, {network.inputs}] and b of shape [k], not {list(matrix.shape)} and "
+            f"{list(limit.shape)}"
+        )
+    return Polytope(matrix.to(device), limit.to(device)) if len(limit) else None
+
+
+def _side(network: Network, name: str, value: Any) -> tuple[Tensor, bool]:
+    side, single = array(name, value), (network.input_shape, (network.inputs,))
+    if side.numel() and side.abs().max() > _LARGEST_INPUT:
+        raise InputError(f"{name} must stay within ±{_LARGEST_INPUT:g}")
+    if side.ndim == 0 or tuple(side.shape) in single:
+        return side.reshape(1, -1).expand(1, network.inputs), False
+    if tuple(side.shape[1:]) in single and len(side):
+        return side.flatten(1), True
+    found = f"{len(side)} values" if side.ndim == 1 else f"shape {list(side.shape)}"
+    raise InputError(f"{name} has {found}, but the network has {network.inputs} inputs")

@@ -1,0 +1,199 @@
+"""Certified bounds on a network's outputs, by any method."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..abstraction.abstraction import Abstraction, check_domain, form_of
+from ..abstraction.building import Recipe, build
+from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
+from ..errors import InputError
+from ..milp.encoding import FORMULATIONS
+from ..milp.solvers import Solver
+from ..network.basis import Interval
+from ..network.graph import Network
+from ..propagation.methods import ALPHA_CROWN, CROWN, IBP
+from ..search.extremes import Extremes, Search
+from ..search.region import Polytope, Region
+from ..search.root import propagate
+from . import arguments
+from .models import load, recipe
+from .results import Bounds
+
+METHODS = ("ibp", "crown", "alpha-crown", "milp", "bab")
+SEARCH_SECONDS = 60.0
+_ONE_PASS = {"ibp": IBP, "crown": CROWN, "alpha-crown": ALPHA_CROWN}
+
+
+def bounds(
+    model: Any,
+    lower: Any,
+    upper: Any,
+    method: str = "crown",
+    *,
+    outputs: Any = None,
+    specs: Any = None,
+    constraints: Any = None,
+    timeout: float | None = None,
+    gap: float = 1e-4,
+    engine: str = "native",
+    solver: str = "auto",
+    formulation: str = "incremental",
+    device: str = "auto",
+    pieces: float | None = None,
+    budget: int | None = None,
+    max_error: float | None = None,
+    allocation: str | None = None,
+    breakpoints: str | None = None,
+    sensitivities: str | None = None,
+) -> Bounds:
+    """Bound the outputs of a network or an abstraction on the box ``lower`` … ``upper``, or on a batch of boxes.
+
+    ``outputs`` picks outputs by index. ``specs`` [k, outputs] or [batch, k, outputs] bounds linear functions of them
+    instead. ``constraints=(A, b)`` keeps only the inputs with A @ x ≤ b.
+
+    ``timeout`` covers the whole call, and the best sound bound is returned when it runs out, or on Ctrl-C. ``milp``
+    and ``bab`` stop when the certified width is within 1 + ``gap`` times the attained one, and by default after 60 s.
+
+    A network's curves are relaxed directly on the box. With a number of pieces, ``allocation="uniform"`` or
+    ``breakpoints="edge"``, it is abstracted as by :func:`abstract` and that one abstraction is bounded.
+    """
+    method = arguments.choice("method", method, METHODS)
+    engine = arguments.choice("engine", engine, ("native", "lirpa"))
+    solver = arguments.choice("solver", solver, ("auto", "gurobi", "highs"))
+    if timeout is None and method not in _ONE_PASS:
+        timeout = SEARCH_SECONDS
+    deadline = Deadline(None if timeout is None else arguments.number("timeout", timeout, finite=False))
+    subject, place = load(model), arguments.device_of(device)
+    network = arguments.network_in(subject)
+    box, batched = arguments.boxes(network, lower, upper)
+    matrix = arguments.specification(network, outputs, specs, len(box.lower)).to(place)
+    options = pieces, budget, max_error, allocation, breakpoints, sensitivities
+    if isinstance(subject, Abstraction):
+        check_domain(subject, box)
+        if any(option is not None for option in options):
+            raise InputError("an abstraction's pieces are fixed; pass the network to choose other ones")
+    plan = recipe(network, *options, None)
+    sized = any(option is not None for option in options[:3])
+    run = _Run(
+        network.to(place),
+        method,
+        engine,
+        arguments.polytope(network, constraints, place),
+        plan if sized or plan.allocation == "uniform" or plan.breakpoints == "edge" else None,
+        arguments.number("gap", gap),
+        Solver(solver if method == "milp" else "highs", allow_gpu=str(device) != "cpu"),
+        arguments.choice("formulation", formulation, tuple(FORMULATIONS)),
+        abstracted=isinstance(subject, Abstraction),
+    )
+    with stop_on_interrupt(), torch.no_grad():
+        found = run.on(Interval(box.lower.to(place), box.upper.to(place)), matrix, deadline)
+        return run.report(found, batched, deadline)
+
+
+@dataclass
+class _Run:
+    """One call's settings."""
+
+    network: Network
+    method: str
+    engine: str
+    polytope: Polytope | None
+    #: How to abstract the network first, if at all.
+    recipe: Recipe | None
+    gap: float
+    solver: Solver
+    formulation: str
+    #: Whether ``network`` is the ReLU form of an abstraction.
+    abstracted: bool
+    notes: list[str] = field(default_factory=list)
+
+    def on(self, box: Interval, specs: Tensor, deadline: Deadline) -> list[Extremes]:
+        """One result for each box."""
+        regions = [] if self.polytope is None else [self._region(_row(box, i), i) for i in range(len(box.lower))]
+        if regions:
+            box = Interval(*(torch.cat(side) for side in zip(*(region.box for region in regions), strict=True)))
+        if self.recipe is None and self.method in _ONE_PASS:
+            return self._one_pass(self.network, box, specs, deadline)
+        results = []
+        for i in range(len(box.lower)):
+            region, own = regions[i] if regions else Region(_row(box, i)), specs[i % len(specs)]
+            results.append(self._one_box(region, own, deadline.share(1 / (len(box.lower) - i))))
+        return results
+
+    def report(self, found: list[Extremes], batched: bool, deadline: Deadline) -> Bounds:
+        def halves(tensors: list[Tensor], sign: int) -> tuple[Any, Any]:
+            low, high = torch.stack(tensors).cpu().chunk(2, 1)
+            return tuple((side if batched else side[0]).numpy() + 0.0 for side in (low, sign * high))
+
+        attained = places = None, None
+        if not self.abstracted and all(len(part.attained) for part in found):
+            attained, places = halves([part.attained for part in found], -1), halves([part.inputs for part in found], 1)
+        if self.method in _ONE_PASS:
+            status = "timeout" if deadline.passed else "done"
+        elif all(part.closed for part in found):
+            status = "optimal"
+        else:
+            status = "timeout" if any(part.late for part in found) else "stalled"
+        return Bounds(
+            *halves([part.bound for part in found], -1),
+            *attained,
+            *places,
+            "interrupted" if interrupted() else status,
+            deadline.elapsed,
+            self.method,
+            self.engine,
+            str(self.network.device),
+            "+".join(sorted(self.solver.used)) or None,
+            tuple(dict.fromkeys(self.notes + self.solver.notes)),
+        )
+
+    def _region(self, box: Interval, index: int) -> Region:
+        assert self.polytope is not None
+        box = self.polytope.tighten(box)
+        inside = self.polytope.deepest_point(box)
+        if inside is None:
+            raise InputError(f"no input of {f'box {index}' if index else 'the box'} meets the constraints")
+        return Region(box, self.polytope, inside)
+
+    def _one_box(self, region: Region, specs: Tensor, deadline: Deadline) -> Extremes:
+        network = self.network
+        plan = self.recipe or (Recipe() if self.engine == "lirpa" and not self.abstracted else None)
+        if plan is not None:
+            with suppress(OutOfTime):
+                weighted = replace(plan, output_weights=specs.abs().sum(0) if specs.any() else None)
+                network = form_of(build(network, region.box, weighted, deadline.share(0.8))).to(network.device)
+            if network is self.network:
+                self.notes.append("there was no time to abstract, so the network's own curves were bounded")
+                fallback = propagate(network, region.box, self.polytope, _both(specs[None]), CROWN, deadline)
+                return Extremes.without_search(fallback[0])
+        if self.method in _ONE_PASS or self.engine == "lirpa":
+            return self._one_pass(network, region.box, specs[None], deadline)[0]
+        search = Search(network, region, specs, self.gap, deadline)
+        found = search.branch() if self.method == "bab" else search.solve(self.solver, self.formulation)
+        if network is self.network:
+            return found
+        # The search was on the abstraction; what the network itself attains at those inputs is what counts.
+        values = self.network(found.inputs) @ _both(specs[None])[0].T
+        return found._replace(attained=values.amin(0), inputs=found.inputs[values.argmin(0)])
+
+    def _one_pass(self, network: Network, box: Interval, specs: Tensor, deadline: Deadline) -> list[Extremes]:
+        if self.engine == "native":
+            least = propagate(network, box, self.polytope, _both(specs), _ONE_PASS[self.method], deadline)
+            return [Extremes.without_search(row) for row in least]
+        from ..lirpa.engine import lirpa_bounds
+
+        relu_form = self.abstracted or network is not self.network
+        found, closed = lirpa_bounds(network, relu_form, box, self.polytope, specs, self.method, self.solver, deadline)
+        return [Extremes.without_search(row, closed) for row in torch.cat([found.lower, -found.upper], 1)]
+
+
+def _both(specs: Tensor) -> Tensor:
+    return torch.cat([specs, -specs], 1)
+
+
+def _row(box: Interval, index: int) -> Interval:
+    return Interval(box.lower[index : index + 1], box.upper[index : index + 1])

@@ -1,0 +1,42 @@
+"""What :func:`kan_pwa_plugin.bounds` returns."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """Arrays have one entry for each requested output, and a leading batch axis if the boxes had one."""
+
+    #: Certified: the outputs lie between these for every real input of the query.
+    lower: NDArray[np.float64]
+    upper: NDArray[np.float64]
+    #: Values that the network takes, from the methods that search; None from the others, and for an abstraction.
+    attained_lower: NDArray[np.float64] | None
+    attained_upper: NDArray[np.float64] | None
+    #: The inputs at which it takes them, [..., output, inputs].
+    argmin: NDArray[np.float64] | None
+    argmax: NDArray[np.float64] | None
+    #: ``done`` (a method without search), ``optimal`` (the gap is closed), ``timeout``, ``interrupted``, or
+    #: ``stalled`` (memory or precision ran out first). The bounds hold in every case.
+    status: str
+    seconds: float
+    method: str
+    engine: str
+    device: str
+    #: What solved MILPs, if any were: ``highs``, ``gurobi``, ``gurobi-gpu``, or several joined by ``+``.
+    solver: str | None
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as JSON values. An infinite number becomes None."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {
+            name: np.where(np.isfinite(value), value.astype(object), np.array(None)).tolist()
+            if isinstance(value, np.ndarray)
+            else value
+            for name, value in values.items()
+        }
