@@ -1,7 +1,5 @@
 """How much an error at each neuron may move the outputs."""
 
-import os
-
 import torch
 from torch import Tensor
 
@@ -11,7 +9,7 @@ from ..propagation.methods import best_slopes
 from ..propagation.relaxation import Relaxation
 from .certificates import by_reader
 
-P = eval(os.environ.get("P", "{}"))
+_CAUTION = 0.05
 _STEPS = 15
 _MOST_OUTPUTS = 16
 
