@@ -22,6 +22,7 @@ from ..readers.vnnlib import Property, parse_property, read_property
 from ..readers.vnnlib.assignment import read_assignment
 from ..readers.vnnlib.formula import nearest
 from ..readers.vnnlib.property import Disjunct
+from ..readers.vnnlib.whole_batch import as_declared
 from ..search.decision import Case, decide
 from . import arguments
 from .cases import Cases
@@ -53,6 +54,7 @@ def verify(model: Any, property: Any, timeout: float | None = 60, *, device: str
     with stop_on_interrupt(), torch.no_grad():
         try:
             query = property_of(property, deadline)
+            subject = subject if isinstance(subject, Abstraction) else as_declared(subject, query)
             cases = Cases(query, subject, deadline)
             replayed = Replay(cases.network)
             notes += _remarks(query, cases, replayed) + cases.notes
@@ -72,7 +74,8 @@ def replay(model: Any, property: Any, counterexample: Any) -> Verdict:
 
     It is first moved to the nearest input of the model's type in the property's box.
     """
-    clock, network, query = Deadline(), network_of(model, "replay"), property_of(property)
+    clock, query = Deadline(), property_of(property)
+    network = as_declared(network_of(model, "replay"), query)
     given = read_assignment(counterexample) if isinstance(counterexample, str | os.PathLike) else counterexample
     x, cases, replayed = (
         arguments.array("counterexample", given).flatten().numpy(),

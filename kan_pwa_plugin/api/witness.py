@@ -110,7 +110,8 @@ class Witness:
             return False
         if self._typed(x).tolist() != exact:
             # The replay saw another input, so the real one needs a proof of its own.
-            real = bounds(network, *([rounded(v, up) for v in exact] for up in (False, True)), "ibp", device="cpu")
+            lower, upper = ([rounded(value, up) for value in exact] for up in (False, True))
+            real = bounds(network, lower, upper, "ibp", device="cpu")
             if not self._holds(exact, real.lower, real.upper):
                 return False
             notes.append(

@@ -14,7 +14,12 @@ from ..readers.vnnlib.formula import at_most, join
 from ..readers.vnnlib.property import Declaration
 
 #: The passes over a batch, each on the samples that the last one left. ``bab`` then searches those one by one.
-_PASSES = {"ibp": ("ibp",), "crown": ("crown",), "alpha-crown": ("crown", "alpha-crown"), "bab": ("crown",)}
+_PASSES = {
+    "ibp": ("ibp",),
+    "crown": ("ibp", "crown"),
+    "alpha-crown": ("ibp", "crown", "alpha-crown"),
+    "bab": ("ibp", "crown"),
+}
 METHODS = tuple(_PASSES)
 _HALVINGS, _BISECTIONS = 20, 7
 

@@ -108,6 +108,16 @@ def test_types_and_sizes(net):
             kp.verify(net, query.format(declared))
 
 
+def test_a_property_about_every_row_of_a_fixed_batch():
+    model = to_onnx(FAMILIES["mlp-tanh"](2, 0), torch.zeros(2, 2))
+    head = "(declare-network f (declare-input X real [2,2])(declare-output Y real [2,2]))"
+    head += "".join(f"(assert (<= -1 X[{row},{i}] 1))" for row in (0, 1) for i in (0, 1))
+    found = kp.verify(model, head + "(assert (> Y[0,1] Y[1,1]))")
+    first, second = run_onnx(model.SerializeToString(), found.counterexample.reshape(2, 2))
+    assert found.verdict == "sat" and first[1] > second[1]
+    assert kp.verify(model, head + "(assert (> Y[0,1] (+ Y[1,1] 100)))").verdict == "unsat"
+
+
 def test_an_abstraction_never_gives_sat(net):
     abstraction = kp.abstract(net, -0.3, 0.3, pieces=3)
     (low, high), attained = extremes(abstraction, "milp"), extremes(net)[1]
