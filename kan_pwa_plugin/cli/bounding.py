@@ -1,15 +1,17 @@
 """``bounds`` and ``compare``."""
 
+import os
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..errors import InputError
+from ..plots.canvas import check_picture, save_figure
 from ..progress import showing_progress
 from . import options
-from .options import Box, Reader
-from .output import above, announce, below, say_notes, show, show_json, show_table, stage
+from .options import Box, Reader, check_output, model_files
+from .output import above, announce, below, say, say_notes, show, show_json, show_table, stage
 
 if TYPE_CHECKING:
     from ..api.comparison import Comparison
@@ -84,16 +86,21 @@ def bounds(
 @options.pieces_option
 @options.solver_option
 @options.device_option
+@click.option("--plot", metavar="FILE", help="Draw the intervals too: a .png, .svg or .pdf file.")
 @options.json_option
 @options.reader_options
-def compare(model: str, box: Box, as_json: bool, reader: Reader, **settings: Any) -> None:
+def compare(model: str, box: Box, plot: str | None, as_json: bool, reader: Reader, **settings: Any) -> None:
     """Run every method on one box, and print one table.
 
     Each method bounds the network's own curves. Then ibp, crown and milp bound the paper's abstraction, which has 5
     pieces per spline on average, shared out uniformly or by knapsack. MODEL may also be a saved abstraction.
     """
     from ..api import comparison
+    from ..plots.intervals import draw_comparison
 
+    if plot is not None:
+        check_picture(plot)
+        check_output(plot, *model_files(model), *box.files)
     subject = reader.load(model)
     sides = box.sides(subject)
     with showing_progress():
@@ -103,6 +110,9 @@ def compare(model: str, box: Box, as_json: bool, reader: Reader, **settings: Any
         show_json(asdict(result) | {"rows": [asdict(row) | {"width": row.width} for row in result.rows]})
     else:
         _show_comparison(result)
+    if plot is not None:
+        save_figure(draw_comparison(result, os.path.basename(model)), plot)
+        say(f"Wrote {plot}")
 
 
 def _show_comparison(result: "Comparison") -> None:

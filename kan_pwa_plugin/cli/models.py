@@ -1,16 +1,17 @@
 """``export``, ``inspect`` and ``abstract``."""
 
 import os
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..errors import InputError
 from ..files import atomic_path
+from ..plots.canvas import check_picture, save_figure
 from . import options
 from .options import Box, Reader, check_output, model_files
-from .output import above, say_notes, show, show_json, show_table, stage
+from .output import above, say, say_notes, show, show_json, show_table, stage
 
 if TYPE_CHECKING:
     from ..abstraction.abstraction import Abstraction
@@ -37,16 +38,28 @@ def export(checkpoint: str, output: str, reader: Reader) -> None:
 
 @click.command()
 @click.argument("model")
+@click.option("--plot", metavar="FILE", help="Draw the splines, pieces and errors: a .png, .svg or .pdf file.")
 @options.json_option
 @options.reader_options
-def inspect(model: str, as_json: bool, reader: Reader) -> None:
+def inspect(model: str, plot: str | None, as_json: bool, reader: Reader, **settings: Any) -> None:
     """Show what was understood, and what was assumed.
 
-    MODEL is an ONNX file, a checkpoint or a saved abstraction.
+    MODEL is an ONNX file, a checkpoint or a saved abstraction. To --plot a network, give a box: the picture is of what
+    'abstract' makes with the same options.
     """
     from ..abstraction.abstraction import Abstraction
 
+    given = [f"--{name.replace('_', '-')}" for name, value in settings.items() if value not in (None, "auto")]
+    if plot is not None:
+        check_picture(plot)
+        check_output(plot, *model_files(model), *(value for value in settings.values() if isinstance(value, str)))
+    elif given:
+        raise InputError(f"{given[0]} needs --plot")
     subject = reader.load(model, noting=False)
+    if given and isinstance(subject, Abstraction):
+        raise InputError(f"a saved abstraction has its own domain and pieces; leave out {', '.join(given)}")
+    if plot is not None:
+        _plot(subject, os.path.basename(model), plot, **settings)
     facts = _abstraction_facts(subject) if isinstance(subject, Abstraction) else _network_facts(subject)
     if as_json:
         show_json(facts)
@@ -86,7 +99,6 @@ def abstract(
     """
     from ..api import models
     from ..api.rewriting import rewrite_property
-    from ..readers.arrays import read_matrix
 
     written, read = [output], [*model_files(model), *box.files, output_weights]
     check_output(output, *read)
@@ -97,7 +109,7 @@ def abstract(
         raise InputError("--spec-output needs --spec and --errors inputs")
     network = models.network_of(reader.load(model), "abstract")
     sides = box.sides(network)
-    weights = None if output_weights is None else read_matrix("--output-weights", output_weights).ravel()
+    weights = _weights(output_weights)
     with stage("Abstracting"), atomic_path(output) as scratch:  # the graph appears only once its property has
         abstraction = models.abstract(network, *sides, output_weights=weights, **settings)
         abstraction.save(scratch, errors)
@@ -111,17 +123,44 @@ def abstract(
         show(f"Wrote {' and '.join(written)}")
 
 
+# A picture is shaped by the very options of ``abstract``, less those about the files that it writes.
+_NOT_SHARED = {"output", "errors", "spec_output", *(option.name for option in inspect.params)}
+inspect.params[2:2] = [option for option in abstract.params if option.name not in _NOT_SHARED]
+
+
+def _weights(text: str | None) -> Any:
+    from ..readers.arrays import read_matrix
+
+    return None if text is None else read_matrix("--output-weights", text).ravel()
+
+
+def _plot(subject: "Network | Abstraction", name: str, path: str, output_weights: str | None, **settings: Any) -> None:
+    from ..abstraction.abstraction import Abstraction
+    from ..api import models
+    from ..plots.pieces import draw_abstraction
+
+    with stage("Drawing"):
+        if isinstance(subject, Abstraction):
+            figure = draw_abstraction(subject, name)
+        else:
+            box = Box(**{field.name: settings.pop(field.name) for field in fields(Box)})
+            made = models.abstract(subject, *box.sides(subject), output_weights=_weights(output_weights), **settings)
+            figure = draw_abstraction(made, name, subject)
+        save_figure(figure, path)
+    say(f"Wrote {path}")
+
+
 def _network_facts(network: "Network") -> dict[str, Any]:
     nodes = []
     for index, node in enumerate(network.nodes):
-        parts, splines = [type(node).__name__.lower()], 0
+        parts, curves = [type(node).__name__.lower()], 0
         if layer := network.layers.get(index):
             parts = [f"{term.basis.size} x {term.basis.name}" for term in layer.curves]
             parts += ["linear"] * bool(layer.linear)
-            splines = layer.size * sum(network.nodes[s].size for s in {term.source for term in layer.curves})
+            curves = layer.size * sum(network.nodes[s].size for s in {term.source for term in layer.curves})
         nodes.append(
             {"name": network.describe(index), "size": node.size, "reads": node.sources, "terms": parts}
-            | {"splines": splines}
+            | {"curves": curves}
         )
     shape = {"inputs": network.inputs, "input_shape": network.input_shape, "outputs": network.outputs}
     return {"kind": "network", **shape, "nodes": nodes, "assumptions": network.assumptions}
@@ -129,8 +168,8 @@ def _network_facts(network: "Network") -> dict[str, Any]:
 
 def _show_network(facts: dict[str, Any]) -> None:
     shape = f" of shape {list(facts['input_shape'])}" if len(facts["input_shape"]) > 1 else ""
-    splines = sum(node["splines"] for node in facts["nodes"])
-    show(f"Network: {_count(facts, 'inputs')}{shape}, {_count(facts, 'outputs')}, {splines} splines")
+    curves = sum(node["curves"] for node in facts["nodes"])
+    show(f"Network: {_count(facts, 'inputs')}{shape}, {_count(facts, 'outputs')}, {curves} curves")
     rows = [
         (str(index), node["name"], str(node["size"]), ", ".join(map(str, node["reads"])), " + ".join(node["terms"]))
         for index, node in enumerate(facts["nodes"])
