@@ -18,7 +18,7 @@ from .abstraction import Abstraction, Summary
 from .knapsack import Allocation, knapsack, uniform
 from .planning import MOST_PIECES, Plan, count_units
 from .products import without_products
-from .relu_form import error_bound, relu_network
+from .relu_form import error_bound, float32_hull, relu_network
 
 DEFAULT_PIECES = 5
 _TABLE_PIECES = 16
@@ -49,7 +49,7 @@ def univariate(network: Network, box: Interval, deadline: Deadline = NEVER) -> R
 
 def build(network: Network, box: Interval, recipe: Recipe, deadline: Deadline = NEVER) -> Abstraction:
     """Abstract ``network`` on ``box`` [1, inputs]. Raises ``OutOfTime`` at the deadline."""
-    builder = _Builder(univariate(network, box, deadline), recipe, deadline)
+    builder = _Builder(univariate(network, float32_hull(box), deadline), recipe, deadline)
     form, allocation = builder.to_error(recipe.max_error) if recipe.max_error is not None else builder.to_budget()
     summary = Summary(
         recipe.allocation,

@@ -72,7 +72,7 @@ def _fine_grid(fan: Fan, knots: Tensor) -> Tensor:
     wanted = min(_CELLS_PER_PIECE * knots.shape[-1], _MOST_CELLS, 16 * CHUNK // knots.numel())
     parts = [spacing.points(spacing.cells(_DENSITY).clamp(min=wanted))[0], knots]
     if spacing.curved:  # a piece may be far shorter than the grid's cells
-        inner = torch.linspace(0, 1, max(2, wanted // knots.shape[-1] // 2) + 1).to(knots)[1:-1]
+        inner = torch.linspace(0, 1, max(2, wanted // knots.shape[-1] // 2) + 1, device=knots.device).double()[1:-1]
         parts.append(torch.lerp(knots[:, :-1, None], knots[:, 1:, None], inner).flatten(1))
     return torch.cat(parts, -1).clamp_(knots[:, :1], knots[:, -1:]).sort(-1).values
 

@@ -73,9 +73,17 @@ def gates(network: Network) -> dict[int, Gates]:
     return result
 
 
+def float32_hull(box: Interval) -> Interval:
+    """The least box with float32 ends around ``box``. Fitting on it serves hosts that round their boxes outward."""
+    lower, upper = (side.float() for side in box)
+    lower = torch.where(lower > box.lower, lower.nextafter(lower - torch.inf), lower)
+    upper = torch.where(upper < box.upper, upper.nextafter(upper + torch.inf), upper)
+    return Interval(lower.double(), upper.double())
+
+
 def in_float32(network: Network, domain: Interval) -> Network:
     """Round every number of a ReLU form to float32, and widen its errors to cover that on ``domain`` [1, inputs]."""
-    ranges = relax(network, domain, IBP, len(network.nodes) - 1).ranges
+    ranges = relax(network, float32_hull(domain), IBP, len(network.nodes) - 1).ranges
     bases = {source: Hinges(_rounded(_knots(fan.bases[0]))) for source, fan in network.fans.items()}
     nodes: list[Node] = [network.nodes[0]]
     for layer in network.layers.values():
@@ -91,9 +99,9 @@ def in_float32(network: Network, domain: Interval) -> Network:
             moved += ((before.weight - after.weight).abs() * height + before.weight.abs() * shift).sum((1, 2))
         radius = _radius(layer)
         radius = torch.where(moved > 0, (radius + moved) * (1 + 1e-9), radius)
-        nearest = radius.float()
-        radius = torch.where(nearest < radius, nearest.nextafter(nearest + torch.inf), nearest).double()
-        nodes.append(Layer(_rounded(layer.bias), linear, curves, Interval(-radius, radius), label=layer.label))
+        nodes.append(
+            Layer(_rounded(layer.bias), linear, curves, float32_hull(Interval(-radius, radius)), label=layer.label)
+        )
     return Network(tuple(nodes))
 
 

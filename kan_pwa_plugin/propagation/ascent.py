@@ -17,6 +17,9 @@ from .relaxation import Relaxation
 _FEWEST_STEPS, _WINDOW, _PROGRESS = 6, 3, 0.05
 
 
+_CUT_HEIGHT = 0.5
+
+
 class Ascent(NamedTuple):
     """The best slopes found, and the point that goes with them."""
 
@@ -91,36 +94,45 @@ def ascend(
     return Ascent(slopes, weights, dict(zip(watched, parts, strict=True)))
 
 
-def _units(relaxation: Relaxation, objective: Objective, found: Backward, sites: list[Site]) -> tuple[Tensor, Tensor]:
-    """Scales [box, spec, Σ sizes] in which the bound is about equally curved, and [box, spec, 1] what it may gain.
+def site_heights(
+    relaxation: Relaxation, objective: Objective, found: Backward, sites: list[Site]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """For each site, how far it strays from its line [box, spec, size], and how large its mismatch is [box, 1, size].
 
-    Both come from each site's height: how far it strays from its line. A site's mismatch can be as large as its range
-    and as what its sources can deliver, which differ once a range is split or limited.
+    A mismatch goes with the site's range and with what its sources can deliver, which differ once a range is split.
     """
     network = relaxation.network
     heights, widths = [], []
     for site in sites:
-        term, node = found.terms[site], network.nodes[site.node]
+        term, node = found.terms.get(site), network.nodes[site.node]
+        height = found.bound.new_zeros(*found.bound.shape, node.size)
         if site.factor is not None:
             left, right = (relaxation.ranges[source].width for source in node.sources)
-            height = found.multipliers[site.node].abs() * (left * right / 2).unsqueeze(1)
+            height = found.multipliers.get(site.node, height).abs() * (left * right / 2).unsqueeze(1)
             width = (left, right)[site.factor].expand(-1, node.size)
-        elif term.coefficients is not None:
+        elif term is not None and term.coefficients is not None:
             height = relaxation.tables[site.node].heights(term.coefficients, term.slopes)
             width = relaxation.ranges[site.node].width
             width = (width * relaxation.delivered.get(site.node, width).maximum(width)).sqrt()
+        elif site.node > objective.node and network.layers[site.node].curves and term is not None:
+            width = relaxation.ranges[site.node].width  # a quadratic cut, whose multiplier is about right already
+            height = term.slopes.abs() * width.unsqueeze(1) * _CUT_HEIGHT
         else:
-            width = relaxation.unlimited_interval(site.node).width
-            height = torch.zeros_like(term.slopes)
+            width = relaxation.delivered.get(site.node, relaxation.ranges[site.node].width)
             if site.node >= objective.node:  # a constraint, which may cost the objective any part of its range
-                height += objective.specs.abs() @ relaxation.unlimited_interval(objective.node).width.unsqueeze(-1)
+                height += objective.specs.abs() @ relaxation.ranges[objective.node].width.unsqueeze(-1)
         heights.append(height)
         widths.append(width.unsqueeze(1))
-    height = torch.cat(heights, -1)
+    return heights, widths
+
+
+def _units(relaxation: Relaxation, objective: Objective, found: Backward, sites: list[Site]) -> tuple[Tensor, Tensor]:
+    """Scales [box, spec, Σ sizes] in which the bound is about equally curved, and [box, spec, 1] what it may gain."""
+    height, width = (torch.cat(parts, -1) for parts in site_heights(relaxation, objective, found, sites))
     total = height.sum(-1, keepdim=True)
     # A site that is straight on its range still needs a slope, to enforce that range.
     share = (height / total).nan_to_num(0, 0, 0) + 0.3 / height.shape[-1]
-    return (share.sqrt() / torch.cat(widths, -1)).nan_to_num_(0, 0, 0), total
+    return (share.sqrt() / width).nan_to_num_(0, 0, 0), total
 
 
 def _stalled(gaps: list[Tensor]) -> bool:

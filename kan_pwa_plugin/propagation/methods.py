@@ -11,6 +11,7 @@ from ..network.graph import Network
 from ..network.nodes import Layer, Product
 from .ascent import ascend
 from .backward import CHORDS, Objective, Slopes, backward
+from .quadratic import Quadratic, tighten
 from .relaxation import Relaxation
 
 _COEFFICIENTS = 2**20  # the most merged coefficients to hold at once
@@ -52,11 +53,22 @@ def relax(
     return relaxation
 
 
-def bound_objective(relaxation: Relaxation, objective: Objective, method: Method, deadline: Deadline = NEVER) -> Tensor:
-    """Certified [box, spec] lower bounds. Even IBP merges the last layer's curves, and even past the deadline."""
-    shallow = Slopes(horizon=objective.node)
-    bound = torch.cat([backward(relaxation, part, shallow).bound for part in _in_parts(relaxation, objective)], 1)
-    return torch.maximum(bound, lower_bounds(relaxation, objective, method.steps, deadline)) if method.linear else bound
+def bound_objective(
+    relaxation: Relaxation, objective: Objective, method: Method, deadline: Deadline = NEVER
+) -> tuple[Tensor, Quadratic | None]:
+    """Certified [box, spec] lower bounds, and the quadratic inequalities behind them if one ascent found them all.
+
+    Even IBP merges the last layer's curves, and even past the deadline.
+    """
+    parts, bounds, quadratic = _in_parts(relaxation, objective), [], None
+    for part in parts:
+        bound = backward(relaxation, part, Slopes(horizon=objective.node)).bound
+        if method.linear and not deadline.passed:
+            linear, slopes = best_slopes(relaxation, part, method.steps, deadline)
+            quadratic = tighten(relaxation, part, slopes, deadline)
+            bound = bound.maximum(linear if quadratic is None else linear.maximum(quadratic.bound))
+        bounds.append(bound)
+    return torch.cat(bounds, 1), quadratic if len(parts) == 1 else None
 
 
 def worth_tightening(network: Network, index: int) -> bool:
@@ -71,22 +83,17 @@ def worth_tightening(network: Network, index: int) -> bool:
 
 
 def linear_range(relaxation: Relaxation, index: int, steps: int = 0, deadline: Deadline = NEVER) -> Interval:
-    """Bounds [box, size] on every entry of a node by backward passes."""
+    """Bounds [box, size] on every entry of a node by backward passes; infinite where the deadline cut them off."""
     size = relaxation.network.nodes[index].size
     identity = torch.eye(size, dtype=torch.float64, device=relaxation.ranges[0].lower.device)
-    least = lower_bounds(relaxation, Objective(index, torch.cat([identity, -identity])[None]), steps, deadline)
-    return Interval(least[:, :size], -least[:, size:])
-
-
-def lower_bounds(relaxation: Relaxation, objective: Objective, steps: int, deadline: Deadline = NEVER) -> Tensor:
-    """Certified [box, spec] lower bounds, after ``steps`` of ascent; −∞ for specs that the deadline cut off."""
-    parts = []
-    for part in _in_parts(relaxation, objective):
-        if deadline.passed:
-            parts.append(part.specs.new_full((len(relaxation.ranges[0].lower), part.specs.shape[1]), -torch.inf))
-        else:
-            parts.append(best_slopes(relaxation, part, steps, deadline)[0])
-    return torch.cat(parts, 1)
+    parts = [
+        part.specs.new_full((len(relaxation.ranges[0].lower), part.specs.shape[1]), -torch.inf)
+        if deadline.passed
+        else best_slopes(relaxation, part, steps, deadline)[0]
+        for part in _in_parts(relaxation, Objective(index, torch.cat([identity, -identity])[None]))
+    ]
+    lower, minus_upper = torch.cat(parts, 1).chunk(2, 1)
+    return Interval(lower, -minus_upper)
 
 
 def best_slopes(

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..clock import Deadline
 from ..network.basis import Interval
 from ..propagation.ascent import free_sites
-from ..propagation.backward import Objective, Slopes
+from ..propagation.backward import CHORDS, Objective, Slopes
 from ..propagation.relaxation import Relaxation
 from .branching import SPLITS, Brancher
 from .influence import felt_weights
@@ -43,8 +43,13 @@ class BranchAndBound:
     the splits planned for it. Each objective has a cutoff: traces that reach it are of no interest.
     """
 
-    def __init__(self, root: Relaxation, objective: Objective, bounds: Sequence[float], memory: int) -> None:
-        """``root`` has one box and every node's range. ``bounds`` are already known, and ``memory`` is in bytes."""
+    def __init__(
+        self, root: Relaxation, objective: Objective, bounds: Sequence[float], memory: int, start: Slopes = CHORDS
+    ) -> None:
+        """``root`` has one box and every node's range. ``bounds`` are already known, and ``memory`` is in bytes.
+
+        The roots' ascent starts from the offsets of ``start``.
+        """
         network = root.network
         felt = felt_weights(root, objective)
         self._objective, self._brancher = objective, Brancher(network, felt, len(bounds))
@@ -53,7 +58,11 @@ class BranchAndBound:
         self._site_sizes = [network.nodes[site.node].size for site in self._sites]
         self._fields = [sum(self._sizes), sum(self._sizes), sum(self._site_sizes), 3 * SPLITS]
         lower, upper = (torch.cat(side, -1) for side in zip(*root.ranges, strict=True))
-        self._root = torch.cat([lower, upper, lower.new_zeros(1, sum(self._fields[2:]))], -1)
+        self._roots = torch.cat([lower, upper, lower.new_zeros(1, sum(self._fields[2:]))], -1).repeat(len(bounds), 1)
+        if start.offsets:
+            self._roots.split(self._fields, -1)[2].copy_(
+                torch.cat([start.offsets[site][0] for site in self._sites], -1)
+            )
         self._trees = [
             _Tree(Pool(sum(self._fields), memory // len(bounds), lower.device), Bounder(root, felt), bound)
             for bound in bounds
@@ -112,10 +121,10 @@ class BranchAndBound:
 
     def _next_batch(self, order: Sequence[int]) -> tuple[Tensor, Tensor, Tensor, int]:
         """Rows, their parents' bounds, their objectives, and how often they were split: more while parents are few."""
-        device = self._root.device
+        device = self._roots.device
         if fresh := [spec for spec in order if not self._trees[spec].started][: self._batch]:
-            known = self._root.new_tensor([self._trees[spec].known for spec in fresh])
-            return self._root.repeat(len(fresh), 1), known, torch.tensor(fresh, device=device), 0
+            known = self._roots.new_tensor([self._trees[spec].known for spec in fresh])
+            return self._roots[fresh], known, torch.tensor(fresh, device=device), 0
         parts, room = [], self._batch // 2
         for spec in order:
             rows, bounds = self._trees[spec].pool.take(room)

@@ -139,5 +139,5 @@ def _interpolate(points: Tensor, heights: Tensor, z: Tensor) -> Tensor:
 def _motion(fan: Fan, bounds: Interval) -> Tensor:
     """[box, neuron] about how long the path of the basis functions is across a range."""
     lower, upper = (side.unsqueeze(-1) for side in bounds)
-    samples = fan.values(torch.lerp(lower, upper, torch.linspace(0, 1, 5).to(lower)))
+    samples = fan.values(torch.lerp(lower, upper, lower.new_tensor([0, 0.25, 0.5, 0.75, 1])))
     return samples.diff().nan_to_num(0, 0, 0).square().sum(-2).sqrt().sum(-1)

@@ -127,7 +127,7 @@ class _Attempt:
         # The row that is nearest to being refuted is minimised, subject to the others.
         nearness = ((bounds - self._limit) / self._scale).nan_to_num()
         row = int((nearness.where(self._mixed, -torch.inf) if self._mixed.any() else nearness).argmax())
-        specs = torch.nn.functional.one_hot(torch.tensor([[row]]), len(bounds)).to(bounds)
+        specs = torch.nn.functional.one_hot(torch.tensor([[row]], device=bounds.device), len(bounds)).to(bounds)
         objective = Objective(len(self._network.nodes), specs)
         # The objective's own limit is the cutoff; as a constraint too it would only flatten the bound.
         limit = self._limit.where(specs[0, 0] == 0, torch.inf)
@@ -157,7 +157,7 @@ class _Attempt:
         """[row] lower bounds on each row, among the traces that meet all of them."""
         rows = torch.eye(len(self._limit), dtype=torch.float64, device=self._limit.device)
         objective = Objective(len(self._network.nodes), rows[None])
-        return torch.maximum(bound_objective(relaxation, objective, method, deadline), relaxation.ranges[-1].lower)[0]
+        return bound_objective(relaxation, objective, method, deadline)[0].maximum(relaxation.ranges[-1].lower)[0]
 
     def _violation(self, x: Tensor) -> Tensor:
         """[batch] negative inside the case, and the more so the further from its boundary."""

@@ -66,12 +66,12 @@ class Incumbents:
         starts = affordable_starts(self._network, len(self._specs))
         x = self._region.sample(starts * _SAMPLES_PER_START, self._generator)
         chosen = self._evaluate(x).topk(starts, dim=0, largest=False).indices
-        spec = torch.arange(len(self._specs)).repeat_interleave(starts)
+        spec = torch.arange(len(self._specs), device=x.device).repeat_interleave(starts)
         self._descend(x[chosen.T.flatten()], spec, steps, deadline, 0.1)
 
     def offer(self, x: Tensor, owner: Tensor, deadline: Deadline, polish: bool) -> None:
         """Try points [batch, inputs], meant for the specs ``owner`` [batch]; to ``polish``, descend from the best."""
-        owner, specs = owner.to(x.device), owner.unique().to(x.device)
+        specs = owner.unique()
         x = self._region.repair(torch.cat([x, self.inputs[owner, x.shape[1] :]], 1))
         values = self._evaluate(x)
         if polish:

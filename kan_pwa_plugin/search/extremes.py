@@ -14,7 +14,9 @@ from ..milp.solvers import Solver
 from ..network.graph import Network
 from ..network.nodes import Product
 from ..progress import task
+from ..propagation.backward import CHORDS
 from ..propagation.methods import ALPHA_CROWN, CROWN, relax
+from ..propagation.quadratic import with_cuts
 from .branch_and_bound import BranchAndBound
 from .descent import Incumbents
 from .refinement import Refinement
@@ -23,6 +25,7 @@ from .root import open_root
 
 #: Bytes for the open subproblems of one query.
 MEMORY = 2**29
+_WORTH_CUTS = 0.25  # of the gap that is left: what quadratic inequalities must have gained to be carried along
 _DESCENT_SHARE = 0.1  # of the time, for descents
 
 
@@ -61,7 +64,12 @@ class Search:
     def branch(self) -> Extremes:
         """Branch and bound. The points at which its relaxations are least are also tried as inputs."""
         specs = range(len(self._bounds))
-        tree = BranchAndBound(self._root.relaxation, self._root.objective, self._bounds, MEMORY)
+        relaxation, objective, _, quadratic = self._root
+        slopes = CHORDS
+        left = sum(self._attained(spec) - self._bounds[spec] for spec in specs)
+        if quadratic is not None and quadratic.gain > _WORTH_CUTS * left:
+            relaxation, slopes = with_cuts(relaxation, quadratic)
+        tree = BranchAndBound(relaxation, objective, self._bounds, MEMORY, slopes)
         clock, descending = Deadline(), 0.0
         with task("Branch and bound", _total(self._deadline)) as advance:
             while not self._deadline.passed and (order := tree.unfinished(cutoffs := [self._cutoff(i) for i in specs])):
@@ -92,7 +100,9 @@ class Search:
                 with lock:
                     self._bounds[spec] = run.bound
                     if point is not None:
-                        self._incumbents.offer(point, torch.tensor([spec]), self._deadline, polish=True)
+                        self._incumbents.offer(
+                            point, torch.tensor([spec], device=point.device), self._deadline, polish=True
+                        )
                     closed[spec] = run.solved or self._closed(spec)
             if deadline.passed or run.late:
                 late.append(spec)

@@ -104,7 +104,9 @@ class Refinement:
             lower, upper = (side.T for side in self._ranges[source])
             knots = torch.cat([lower, self._knots[source].clamp(lower, upper), upper], 1).sort(-1).values
             self._knots[source] = knots = compact(knots, torch.ones_like(knots, dtype=torch.bool))[0]
-            parts = knots[:, :-1, None] + knots.diff().unsqueeze(-1) * (torch.arange(_PARTS).to(knots) / _PARTS)
+            parts = knots[:, :-1, None] + knots.diff().unsqueeze(-1) * (
+                torch.arange(_PARTS, device=knots.device) / _PARTS
+            )
             finer = torch.cat([parts.minimum(knots[:, 1:, None]).flatten(1), upper], 1)
             pieces[source] = interpolate(fan, finer, self._network.describe(source))
         return pieces

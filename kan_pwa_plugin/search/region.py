@@ -66,8 +66,10 @@ class Region:
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """[count, inputs]: the middle, then points inside the box and on its faces and corners."""
-        spread = torch.rand(count, self.box.lower.shape[1], dtype=torch.float64, generator=generator) - 0.5
-        spread *= 2 ** (torch.rand(count, 1, generator=generator) * 4 - 1.5)
+        spread = (
+            torch.rand(count, self.box.lower.shape[1], dtype=torch.float64, generator=generator, device="cpu") - 0.5
+        )
+        spread *= 2 ** (torch.rand(count, 1, generator=generator, device="cpu") * 4 - 1.5)
         spread[0] = 0
         return self.repair(self.box.middle + self.box.width * spread.to(self.box.lower))
 

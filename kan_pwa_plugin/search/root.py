@@ -12,6 +12,7 @@ from ..network.graph import Network
 from ..progress import task
 from ..propagation.backward import Objective
 from ..propagation.methods import CROWN, Method, bound_objective, relax
+from ..propagation.quadratic import Quadratic
 from ..propagation.relaxation import Relaxation
 from .region import Polytope
 
@@ -25,6 +26,7 @@ class Root(NamedTuple):
     objective: Objective
     #: [box, spec] certified lower bounds.
     bound: Tensor
+    quadratic: Quadratic | None
 
 
 def open_root(
@@ -44,9 +46,10 @@ def open_root(
     known, bound = None, specs.new_full((1, 1), -torch.inf)
     if method.steps:  # a quick pass first, so that running out of time falls back on CROWN and not on intervals
         quick = relax(network, box, CROWN, count, deadline)
-        known, bound = quick.ranges, bound_objective(quick, objective, CROWN, deadline)
+        known, bound = quick.ranges, bound_objective(quick, objective, CROWN, deadline)[0]
     relaxation = relax(network, box, method, count, deadline.share(0.7), known)
-    return Root(relaxation, objective, torch.maximum(bound, bound_objective(relaxation, objective, method, deadline)))
+    found, quadratic = bound_objective(relaxation, objective, method, deadline)
+    return Root(relaxation, objective, found.maximum(bound), quadratic)
 
 
 def propagate(
