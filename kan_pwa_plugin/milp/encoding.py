@@ -52,7 +52,7 @@ def encode(
 ) -> Encoding:
     """Encode a network without products, whose nodes stay in ``ranges`` [1, size], which the knots must span.
 
-    Only every ``stride``-th knot gets a binary. Between those, the model holds the convex hull of the pieces.
+    Only every ``stride``-th knot gets a binary. Between those, ``incremental`` holds the pieces' convex hull.
     """
     builder = Builder()
     nodes = [builder.quantities(_array(bounds.lower[0]), _array(bounds.upper[0])) for bounds in ranges]

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..network.basis import Interval
 from ..network.graph import Fan
 
-_MIN_CELLS = 12
+_MIN_CELLS = 8
 _MAX_LENGTHS = 64  # beyond so many feature lengths a grid stops growing, and its slack grows instead
 
 
@@ -39,7 +39,7 @@ class Spacing:
         as a constant after that.
         """
         lengths = self.lengths.nan_to_num(_MAX_LENGTHS).clamp(max=_MAX_LENGTHS)
-        return (density * (lengths + 2 * lengths.sqrt())).ceil().clamp(min=max(_MIN_CELLS, density))
+        return (density * (lengths + 2 * lengths.sqrt())).ceil().clamp(min=max(_MIN_CELLS, density / 3))
 
     def points(self, cells: Tensor, kinks: bool = True) -> Tensor:
         """Sorted points [box, neuron, point] that run from each lower bound to its upper bound.

@@ -13,6 +13,7 @@ from .ascent import ascend
 from .backward import CHORDS, Objective, Slopes, backward
 from .quadratic import Quadratic, tighten
 from .relaxation import Relaxation
+from .zonotopes import Zonotopes
 
 _COEFFICIENTS = 2**20  # the most merged coefficients to hold at once
 
@@ -43,12 +44,13 @@ def relax(
     """Bound the first ``count`` nodes over the boxes ``box`` [box, inputs]. Past the deadline, intervals finish."""
     relaxation = Relaxation(network, method.density)
     relaxation.append(box)
+    zonotopes = None if method.hidden_steps else Zonotopes(relaxation)
     for index in range(1, count):
         bounds = relaxation.interval(index)
         if known is not None:
             bounds = bounds.meet(known[index])
         if method.linear and worth_tightening(network, index):
-            bounds = bounds.meet(linear_range(relaxation, index, method.hidden_steps, deadline))
+            bounds = bounds.meet(linear_range(relaxation, index, method.hidden_steps, deadline, zonotopes))
         relaxation.append(bounds)
     return relaxation
 
@@ -82,8 +84,17 @@ def worth_tightening(network: Network, index: int) -> bool:
     return (factor or index in network.fans) and not separable
 
 
-def linear_range(relaxation: Relaxation, index: int, steps: int = 0, deadline: Deadline = NEVER) -> Interval:
+def linear_range(
+    relaxation: Relaxation, index: int, steps: int = 0, deadline: Deadline = NEVER, zonotopes: Zonotopes | None = None
+) -> Interval:
     """Bounds [box, size] on every entry of a node by backward passes; infinite where the deadline cut them off."""
+    short = None if zonotopes is None or deadline.passed else zonotopes.suit(index).unsqueeze(1)
+    if zonotopes is not None and short is not None and short.any():
+        quick = zonotopes.range(index)
+        if short.all():
+            return quick
+        slow = linear_range(relaxation, index, steps, deadline)
+        return Interval(quick.lower.where(short, slow.lower), quick.upper.where(short, slow.upper))
     size = relaxation.network.nodes[index].size
     identity = torch.eye(size, dtype=torch.float64, device=relaxation.ranges[0].lower.device)
     parts = [
@@ -104,6 +115,8 @@ def best_slopes(
     # Where a variance can vanish, the planes around a product are far wider than its range. Try the ranges alone,
     # behind ever later products.
     cuts = [index for index in _after_products(relaxation.network) if index < objective.node]
+    if cuts and not _has_wide_product(relaxation):
+        cuts = []
     chosen = torch.zeros_like(bound)
     for count in range(1, len(cuts) + 1):
         other = backward(relaxation, objective, Slopes(trust=dict.fromkeys(cuts[:count], bound.new_zeros(1, 1, 1))))
@@ -125,6 +138,16 @@ def _after_products(network: Network) -> list[int]:
         if isinstance(node, Product) or any(term.source in tainted - network.fans.keys() for term in linear):
             tainted.add(index)
     return sorted(tainted & network.fans.keys())
+
+
+def _has_wide_product(relaxation: Relaxation) -> bool:
+    """Whether some product's planes miss it by a fair part of its range."""
+    ranges = relaxation.ranges
+    return any(
+        bool((ranges[node.left].width * ranges[node.right].width > bounds.width / 4).any())
+        for node, bounds in zip(relaxation.network.nodes, ranges, strict=False)
+        if isinstance(node, Product)
+    )
 
 
 def _in_parts(relaxation: Relaxation, objective: Objective) -> list[Objective]:

@@ -100,7 +100,8 @@ def tighten(relaxation: Relaxation, objective: Objective, start: Slopes, deadlin
 
 def with_cuts(relaxation: Relaxation, quadratic: Quadratic) -> tuple[Relaxation, Slopes]:
     """For one box: the inequalities as limited nodes, a row for each spec, and the slopes that use each spec's own."""
-    cuts, offsets = [], dict(quadratic.slopes.offsets)
+    cuts: list[Layer] = []
+    offsets = dict(quadratic.slopes.offsets)
     for ellipsoid, d in quadratic.weights:
         limit = _allowance(relaxation, ellipsoid, d)[0].nan_to_num(torch.inf, torch.inf)
         offsets[Site(len(relaxation.network.nodes) + len(cuts))] = torch.diag_embed(torch.ones_like(limit))[None]

@@ -62,18 +62,19 @@ class Relaxation:
             total = layer.bias.abs() if layer.error is None else layer.bias.abs() + layer.error.magnitude
             for term in layer.linear:
                 total = total + self.ranges[term.source].magnitude @ term.weight.abs().T
-            for source, weight in self._curves_into(index):
+            for source, weight in self.curves_into(index):
                 total = total + self.tables[source].peak.flatten(1) @ weight.flatten(1).abs().T
             self._sizes[index] = total.expand(len(self.ranges[0].lower), -1)
         return self._sizes[index]
 
-    def _curves_into(self, index: int) -> list[tuple[int, Tensor]]:
+    def curves_into(self, index: int) -> list[tuple[int, Tensor]]:
+        """The sources of a layer's curves, each with its weights [out, neuron, basis] over that fan's joint basis."""
         return [(source, fan.weights[index]) for source, fan in self.network.fans.items() if index in fan.weights]
 
     def _layer_interval(self, index: int, layer: Layer) -> Interval:
         noise = self.rounding * self.size_of_terms(index)
         parts = [] if layer.error is None else [layer.error]
-        curves = dict(self._curves_into(index))
+        curves = dict(self.curves_into(index))
         for term in (term for term in layer.linear if term.source not in curves):
             source = self.ranges[term.source]
             middle, radius = source.middle @ term.weight.T, source.width / 2 @ term.weight.abs().T

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,15 @@ from ..network.graph import Fan
 
 #: Large intermediate tensors are made in chunks of about this many elements, which stay in the processor's cache.
 CHUNK = 2**19
+_SMALL_PRODUCT = 2**18  # multiplications; beyond them NumPy would start threads that fight with torch's
+
+
+def small_products(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right`` for a stack of many matrices. On a CPU, NumPy multiplies small ones about three times faster."""
+    if not left.is_cpu or left.requires_grad or left.shape[-2] * right.shape[-2] * right.shape[-1] > _SMALL_PRODUCT:
+        return left @ right
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(np.matmul(left.numpy(), right.numpy()))
 
 
 def tabulate(fan: Fan, points: Tensor, name: str) -> tuple[Tensor, Tensor]:
@@ -66,7 +76,7 @@ class Table:
     @property
     def end_rows(self) -> Tensor:
         """[box, neuron, row, 2] the rows at the ends of the range."""
-        return self.rows[..., [0, -1]]
+        return self.rows[..., :: self.rows.shape[-1] - 1]
 
     @cached_property
     def peak(self) -> Tensor:
@@ -116,8 +126,8 @@ class Table:
     def _combine(self, mix: Tensor) -> Tensor:
         """Sum the rows with the weights ``mix`` [box or 1, spec, neuron, row]."""
         if len(self.rows) > 1:
-            return mix.transpose(1, 2) @ self.rows
-        merged = mix.flatten(0, 1).transpose(0, 1) @ self.rows[0]
+            return small_products(mix.transpose(1, 2), self.rows)
+        merged = small_products(mix.flatten(0, 1).transpose(0, 1), self.rows[0])
         return merged.unflatten(1, mix.shape[:2]).transpose(0, 1)
 
     def _in_chunks(self, coefficients: Tensor, slopes: Tensor) -> Iterator[Tensor]:
@@ -174,4 +184,4 @@ class SharedTable(Table):
         lines, mask = super()._combine(mix), self.mask.unsqueeze(2)
         lines = lines.add_(mask) if len(lines) == len(mask) else lines + mask
         ends = self.ends.unsqueeze(2).expand(-1, -1, lines.shape[2], -1)
-        return lines.scatter_(-1, ends, mix.transpose(1, 2) @ self.moved)
+        return lines.scatter_(-1, ends, small_products(mix.transpose(1, 2), self.moved))

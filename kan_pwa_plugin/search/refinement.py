@@ -49,6 +49,8 @@ class Refinement:
         start = relax(self._network, known[0], IBP, len(nodes), known=known)
         self._ranges, self._bounder = start.ranges, Bounder(start, felt_weights(start, self._objective))
         self._linear = self._network.piecewise_linear
+        # Without its binaries, only the incremental formulation is still the convex hull.
+        self._parts = _PARTS if formulation == "incremental" and not self._linear else 1
         #: [neuron, knot] the knots with binaries, and [out] the sensitivities of each fan's readers.
         self._knots: dict[int, Tensor] = {}
         self._felt: dict[int, Tensor] = {}
@@ -62,7 +64,7 @@ class Refinement:
         self._narrow(attained + tolerance, deadline)
         try:
             pieces = exact_pieces(self._network, self._ranges) if self._linear else self._pieces(deadline)
-            encoding = encode(self._network, self._ranges, pieces, self._formulation, 1 if self._linear else _PARTS)
+            encoding = encode(self._network, self._ranges, pieces, self._formulation, self._parts)
             deadline.check()
         except OutOfTime:
             return None
@@ -105,7 +107,7 @@ class Refinement:
             knots = torch.cat([lower, self._knots[source].clamp(lower, upper), upper], 1).sort(-1).values
             self._knots[source] = knots = compact(knots, torch.ones_like(knots, dtype=torch.bool))[0]
             parts = knots[:, :-1, None] + knots.diff().unsqueeze(-1) * (
-                torch.arange(_PARTS, device=knots.device) / _PARTS
+                torch.arange(self._parts, device=knots.device) / self._parts
             )
             finer = torch.cat([parts.minimum(knots[:, 1:, None]).flatten(1), upper], 1)
             pieces[source] = interpolate(fan, finer, self._network.describe(source))
@@ -123,7 +125,7 @@ class Refinement:
         self._felt = plan.sensitivities
 
     def _refine(self, pieces: dict[int, Pieces], trace: list[Tensor]) -> None:
-        """Give binaries to the parts of the piece that holds the optimum, on the neurons whose errors weigh most."""
+        """Cut the piece that holds the optimum in three, on the neurons whose errors weigh most."""
         leaning, added = {}, {}
         for source, (knots, _, error) in pieces.items():
             # An optimum on a knot can use the part on either side.
@@ -132,8 +134,9 @@ class Refinement:
             part = torch.searchsorted(knots, sides).sub(1).clamp(0, knots.shape[1] - 2)
             weighted = (error.width * self._felt[source].unsqueeze(1)).sum(1)
             leaning[source], side = weighted.gather(1, part).max(1, keepdim=True)
-            first = part.gather(1, side) // _PARTS * _PARTS
-            added[source] = knots.gather(1, first + torch.arange(1, _PARTS, device=knots.device))
+            first = part.gather(1, side) // self._parts * self._parts
+            ends = knots.gather(1, first), knots.gather(1, first + self._parts)
+            added[source] = torch.lerp(*ends, knots.new_tensor([1 / 3, 2 / 3]))
         most = max(float(amount.max()) for amount in leaning.values())
         for source, knots in self._knots.items():
             new = added[source].where(leaning[source] >= _LEANING * most, knots[:, :1])
