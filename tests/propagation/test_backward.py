@@ -1,0 +1,158 @@
+import mpmath
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import kan_pwa_plugin as kp
+from kan_pwa_plugin.clock import NEVER
+from kan_pwa_plugin.network.basis import Interval
+from kan_pwa_plugin.network.elementary import Square
+from kan_pwa_plugin.network.nodes import Curves, Input, Layer, Linear
+from kan_pwa_plugin.propagation.ascent import free_sites
+from kan_pwa_plugin.propagation.backward import Objective, Slopes, backward
+from kan_pwa_plugin.propagation.bundle import Bundle
+from kan_pwa_plugin.propagation.ellipsoids import useful_ellipsoids
+from kan_pwa_plugin.propagation.forward import forward
+from kan_pwa_plugin.propagation.methods import ALPHA_CROWN, CROWN, Method, bound_objective, relax
+from kan_pwa_plugin.propagation.quadratic import with_cuts
+from kan_pwa_plugin.propagation.tables import SharedTable
+from kan_pwa_plugin.propagation.zonotopes import Zonotopes
+from tests.tools import assert_contains, attained, box_of, family, rbf_network, sample, width
+
+seeds = st.integers(0, 10**6)
+GRAPHS = ["fastkan", "pykan-products", "residual", "mlp-relu"]
+
+
+def problem(name, seed, radius):
+    network, generator = family(name, 3)[1], torch.Generator().manual_seed(seed)
+
+    def normal(*shape):
+        return torch.randn(*shape, generator=generator, dtype=torch.float64)
+
+    centre = normal(3)
+    box, count = box_of(network, centre - radius, centre + radius), len(network.nodes)
+    offsets = {site: normal(1, 4, network.nodes[site.node].size) for site in free_sites(network, count)}
+    return relax(network, box, CROWN, count), Objective(count - 1, normal(1, 4, 2)), offsets
+
+
+@given(st.sampled_from(GRAPHS), seeds, st.sampled_from([1e-6, 0.01, 0.3, 4.0]))
+def test_any_slopes_give_a_sound_bound(name, seed, radius):
+    relaxation, objective, offsets = problem(name, seed, radius)
+    trace = relaxation.network.trace(sample(relaxation.ranges[0], 1000, seed))
+    for values, bounds in zip(trace, relaxation.ranges, strict=True):
+        assert ((bounds.lower <= values) & (values <= bounds.upper)).all()
+    least = (trace[-1] @ objective.specs[0].T).amin(0)
+    for scale in 0, 1e-3, 1:
+        slopes = Slopes({site: scale * offset for site, offset in offsets.items()})
+        assert (backward(relaxation, objective, slopes).bound[0] <= least).all()
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_forward_pass_is_the_gradient(name):
+    relaxation, objective, offsets = problem(name, 1, 0.3)
+    found = backward(relaxation, objective, Slopes(offsets), rough=True)
+    mismatch = forward(relaxation, Slopes(offsets), found).mismatch
+    for site, offset in offsets.items():
+        moved = backward(relaxation, objective, Slopes({**offsets, site: offset + 1e-7}), rough=True)
+        torch.testing.assert_close((moved.bound - found.bound) / 1e-7, mismatch[site].sum(-1), atol=1e-4, rtol=1e-4)
+
+
+@given(seeds)
+def test_a_point_is_enclosed_in_high_precision(seed):
+    network = rbf_network([2, 3, 1], seed)
+    x = sample(box_of(network, -1, 1), 2, seed)[1].tolist()
+    with mpmath.workdps(60):
+        z = [mpmath.mpf(value) for value in x]
+        for layer in network.layers.values():
+            (term,) = layer.curves
+            bumps = [[mpmath.exp(-(((zi - c) / 0.5) ** 2)) for c in term.basis.centres.flatten().tolist()] for zi in z]
+            z = [mpmath.fsum(map(mpmath.fdot, row, bumps)) for row in term.weight.tolist()]
+        for method in "ibp", "crown", "alpha-crown":
+            result = kp.bounds(network, x, x, method)
+            assert result.lower[0] < z[0] < result.upper[0] < result.lower[0] + 1e-9
+
+
+@given(seeds)
+def test_a_shared_table_bounds_each_range_closely(seed):
+    network = rbf_network([3, 2], seed)
+    table = relax(network, box_of(network, -4, 9), CROWN, 1).tables[0]
+    ends = sample(box_of(network, -4, 9), 16, seed).reshape(8, 2, 3).sort(1).values
+    bounds, weight = Interval(ends[:, 0], ends[:, 1]), network.fans[0].weights[1]
+    slopes = torch.full((8, 2, 3), 0.3, dtype=torch.float64)
+    least = SharedTable.over(table, bounds).minima(weight.expand(8, -1, -1, -1), slopes)
+    z = torch.lerp(*(side.unsqueeze(-1) for side in bounds), torch.linspace(0, 1, 2001).double())
+    truth = (torch.einsum("onb,xnbp->xonp", weight, network.fans[0].values(z)) - 0.3 * z.unsqueeze(1)).amin(-1)
+    assert (least <= truth + 1e-14).all()
+    assert (least >= truth - 0.01).all()
+
+
+def test_bundle_finds_the_top_of_a_ridge():
+    target, steepness = torch.tensor([[3.0, -2.0, 0.5]]).double(), torch.tensor([1.0, 30.0, 0.1]).double()
+
+    def evaluate(x):
+        return -((x - target) * steepness).abs().sum(-1, keepdim=True), -(x - target).sign() * steepness, x
+
+    bundle = Bundle(0 * target, *evaluate(0 * target), torch.ones(1, 1).double())
+    for _ in range(40):
+        point = bundle.next_point()
+        bundle.add(point, *evaluate(point))
+    torch.testing.assert_close(bundle.best_point, target, atol=1e-2, rtol=0)
+
+
+@given(st.sampled_from(["rbf", "fastkan", "mlp-tanh"]), seeds, st.sampled_from([0.001, 0.05, 0.2]))
+def test_ellipsoids_contain_the_worst_traces(name, seed, radius):
+    network = rbf_network([40, 8, 6, 1], seed) if name == "rbf" else family(name, 24)[1]
+    box = box_of(
+        network,
+        0.3 - radius + torch.linspace(-1, 1, network.inputs),
+        0.3 + radius + torch.linspace(-1, 1, network.inputs),
+    )
+    relaxation = relax(network, box, CROWN, len(network.nodes))
+    ellipsoids = useful_ellipsoids(relaxation, len(network.nodes) - 1)
+    assert ellipsoids or radius > 0.001
+    for ellipsoid in ellipsoids:
+        weights = torch.rand(1, 2, ellipsoid.centre.shape[1], generator=torch.Generator().manual_seed(seed)).double()
+
+        def squares(x, ellipsoid=ellipsoid, weights=weights):
+            return (network.trace(x)[ellipsoid.node] - ellipsoid.centre).square() @ weights[0].T
+
+        assert (attained(squares, box, 200, 12)[1] <= ellipsoid.limit(weights)[0].numpy()).all()
+
+
+def test_quadratic_inequalities_tighten_a_wide_network_soundly():
+    network = rbf_network([80, 16, 1], 3)
+    box, objective = box_of(network, -0.04, 0.04), Objective(2, torch.tensor([[[1.0], [-1.0]]]).double())
+    relaxation = relax(network, box, ALPHA_CROWN, 3)
+    bound, quadratic = bound_objective(relaxation, objective, ALPHA_CROWN, NEVER)
+    low, high = attained(network, box, steps=40)
+    assert bound[0, 0] <= low[0] and -bound[0, 1] >= high[0]
+    assert quadratic.gain > 0.3 * (-bound.sum() - (high - low)[0])
+    cut, slopes = with_cuts(relaxation, quadratic)
+    torch.testing.assert_close(backward(cut, objective, slopes).bound, quadratic.bound)
+    assert (cut.network(sample(box, 2000)) <= cut.network.nodes[-1].limits.upper).all()
+
+
+@given(seeds, st.sampled_from([0.01, 0.2, 3.0]))
+def test_each_method_is_at_least_as_tight_as_the_one_before(seed, radius):
+    network = rbf_network([3, 5, 4, 2], seed)
+    results = [kp.bounds(network, -radius, radius, method) for method in ("ibp", "crown", "alpha-crown")]
+    assert_contains(results[-1], *attained(network, box_of(network, -radius, radius), 500))
+    assert width(results[0]) + 1e-9 >= width(results[1]) >= width(results[2])
+
+
+@given(st.sampled_from([*GRAPHS, "chebyshev", "mixture"]), seeds, st.sampled_from([0, 1e-15, 1e-8, 0.003, 0.1, 2.0]))
+def test_zonotopes_contain_every_trace_however_long_the_ranges(name, seed, radius):
+    relaxation = problem(name, seed, radius)[0]
+    zonotopes = Zonotopes(relaxation)
+    for index, values in enumerate(relaxation.network.trace(sample(relaxation.ranges[0], 2000, seed))):
+        bounds = zonotopes.range(index)
+        assert ((bounds.lower <= values) & (values <= bounds.upper)).all()
+
+
+def test_a_zonotope_is_exact_for_parabolas():
+    one = torch.ones(1, 1, 1).double()
+    terms = {"linear": (Linear(0, 0.5 * one[0]),), "curves": (Curves(0, Square(), -one),)}
+    network = kp.Network((Input((1,)), Layer(0 * one[0, 0], **terms)))
+    bounds = Zonotopes(relax(network, box_of(network, -1, 1), Method(density=3000), 1)).range(1)
+    assert [side.item() for side in bounds] == pytest.approx([-1.5, 0.0625], abs=1e-4)

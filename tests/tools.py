@@ -1,0 +1,75 @@
+"""Networks and independent truth that many tests share."""
+
+from functools import cache
+
+import numpy as np
+import torch
+
+import kan_pwa_plugin as kp
+from kan_pwa_plugin.network.basis import Interval
+from kan_pwa_plugin.network.gaussian import Gaussian
+from kan_pwa_plugin.network.nodes import Curves, Input, Layer
+from tests.families.models import FAMILIES, example_input
+
+
+def rbf_network(widths, seed=0, count=6, width=0.5):
+    generator = torch.Generator().manual_seed(seed)
+    basis, nodes = Gaussian(torch.linspace(-1.25, 1.25, count), width), [Input((widths[0],))]
+    for source, (n, m) in enumerate(zip(widths, widths[1:], strict=False)):
+        weight = torch.randn(m, n, count, generator=generator, dtype=torch.float64) / n**0.5 / 1.5
+        nodes.append(Layer(torch.zeros(m, dtype=torch.float64), curves=(Curves(source, basis, weight),)))
+    return kp.Network(tuple(nodes))
+
+
+@cache
+def family(name, inputs=2, seed=0):
+    """A family's torch module in float64, which is the truth, and the network read from it."""
+    module = FAMILIES[name](inputs, seed)
+    shape = example_input(name, inputs).shape[1:]
+    network = kp.load(module, example_input=example_input(name, inputs))
+    module = module.double()
+    return (lambda x: module(x.reshape(-1, *shape))), network
+
+
+def box_of(network, lower, upper):
+    return Interval(
+        *(
+            torch.zeros(1, network.inputs, dtype=torch.float64) + torch.as_tensor(side, dtype=torch.float64)
+            for side in (lower, upper)
+        )
+    )
+
+
+def sample(box, count, seed=0):
+    """Points inside a box, on its faces and at its corners."""
+    spread = torch.rand(count, box.lower.shape[1], dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+    spread[::2] = spread[::2] * 3 - 1
+    return (box.lower + box.width * spread).clamp(*box)
+
+
+def attained(function, box, count=2000, steps=25):
+    """The range of ``function`` by sampling, then signed gradient steps from the best samples."""
+    x = sample(box, count)
+    with torch.no_grad():
+        y = function(x)
+    outputs = y.shape[1]
+    signs = torch.cat([torch.eye(outputs), -torch.eye(outputs)]).double().repeat(4, 1)
+    x, seen = x[torch.cat([y, -y], 1).topk(4, dim=0).indices.flatten()], [y]
+    for step in range(steps):
+        y = function(x.requires_grad_())
+        seen.append(y.detach())
+        gradient = torch.autograd.grad((y * signs).sum(), x)[0].nan_to_num()
+        x = (x.detach() + gradient.sign() * box.width * 0.05 * 0.8**step).clamp(*box)
+    return torch.cat(seen).amin(0).numpy(), torch.cat(seen).amax(0).numpy()
+
+
+def assert_contains(result, low, high, noise=0.0):
+    """``noise`` allows for the rounding of the truth itself, relative to its size."""
+    slack = noise * (1 + np.maximum(abs(low), abs(high)))
+    assert np.isfinite([result.lower, result.upper]).all()
+    assert (result.lower <= low + slack).all(), (result.method, result.lower, low)
+    assert (result.upper >= high - slack).all(), (result.method, result.upper, high)
+
+
+def width(result):
+    return float(np.mean(result.upper - result.lower))
