@@ -20,10 +20,10 @@ lint: install
 
 install: $(VENV)/.installed
 
-# auto_LiRPA 0.3 and pykan declare pins that they do not need, hence --no-deps.
+# auto_LiRPA 0.3, pykan and maraboupy declare pins that they do not need, hence --no-deps.
 $(VENV)/.installed: setup.cfg Makefile
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q "$(TORCH)"
-	$(BIN)/pip install -q -e ".[gurobi,dask,plot,lirpa,dev]"
-	$(BIN)/pip install -q --no-deps auto_LiRPA==0.3 "pykan>=0.2.8,<0.3"
+	$(BIN)/pip install -q -e ".[gurobi,dask,plot,lirpa,reproduce,dev]"
+	$(BIN)/pip install -q --no-deps auto_LiRPA==0.3 "pykan>=0.2.8,<0.3" maraboupy==2.0.0
 	touch $@

@@ -21,7 +21,7 @@ _HOMES = {
     "Interval": "network.basis",
     "register_basis": "readers",
     "Abstraction": "abstraction.abstraction",
-    "load": "api.models",
+    "load": "abstraction.loading",
     "export": "api.models",
     "abstract": "api.models",
     "bounds": "api.bounding",

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from ..abstraction.loading import load
 from ..errors import InputError
 from . import arguments
 from .bounding import bounds
-from .models import load
 from .results import Bounds
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..abstraction.abstraction import Abstraction, check_domain, form_of
 from ..abstraction.building import Recipe, build
+from ..abstraction.loading import load
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import InputError
 from ..milp.encoding import FORMULATIONS
@@ -20,7 +21,7 @@ from ..search.extremes import Extremes, Search
 from ..search.region import Polytope, Region
 from ..search.root import propagate
 from . import arguments
-from .models import load, recipe
+from .models import recipe
 from .results import Bounds
 
 METHODS = ("ibp", "crown", "alpha-crown", "milp", "bab")

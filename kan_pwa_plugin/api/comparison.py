@@ -9,12 +9,13 @@ import torch
 
 from ..abstraction.abstraction import Abstraction, check_domain, form_of
 from ..abstraction.building import build
+from ..abstraction.loading import load
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import DomainError, InputError, SolverError
 from ..network.basis import Interval
 from . import arguments
 from .bounding import METHODS, bounds
-from .models import load, recipe
+from .models import recipe
 from .results import Bounds
 
 _PAPER_METHODS = ("ibp", "crown", "milp")

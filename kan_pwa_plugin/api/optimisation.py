@@ -8,13 +8,14 @@ import numpy as np
 import torch
 
 from ..abstraction.abstraction import Abstraction, check_domain, form_of
+from ..abstraction.loading import load
 from ..errors import InputError
 from ..files import PathLike, atomic_path
 from ..milp import gurobi, highs
 from ..milp.encoding import FORMULATIONS, Encoding, encode, exact_pieces
 from ..propagation.methods import CROWN, relax
 from . import arguments
-from .models import abstract, load
+from .models import abstract
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..abstraction.abstraction import Abstraction
+from ..abstraction.loading import load
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import InputError
 from ..network.basis import Interval
@@ -26,7 +27,7 @@ from ..readers.vnnlib.whole_batch import as_declared
 from ..search.decision import Case, decide
 from . import arguments
 from .cases import Cases
-from .models import load, network_of
+from .models import network_of
 from .witness import Found, Replay, Witness
 
 

@@ -23,7 +23,7 @@ def on_cluster(
     try:
         from distributed import Client, KilledWorker
     except ImportError as error:
-        raise MissingDependencyError("a scheduler needs Dask: pip install 'kan-pwa-plugin[dask]'") from error
+        raise MissingDependencyError("a scheduler needs Dask: pip install 'dask[distributed]'") from error
     payload = pickled(job)
     if not address.strip():  # Dask would start a cluster of its own
         raise InputError("the scheduler's address is empty")

@@ -10,8 +10,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from ..abstraction.loading import load
 from ..api import arguments
-from ..api.models import load
 from ..api.verification import verify
 from ..clock import Deadline
 from ..errors import InputError

@@ -32,7 +32,7 @@ class Reader:
     family: str | None
 
     def load(self, path: str, noting: bool = True) -> "Network | Abstraction":
-        from ..api.models import load
+        from ..abstraction.loading import load
         from ..readers.arrays import read_matrix
 
         widths = None if self.rbf_width is None else read_matrix("--rbf-width", self.rbf_width).ravel().tolist()

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from ..abstraction.abstraction import Abstraction, check_domain, form_of
-from ..api.models import load
+from ..abstraction.loading import load
 from ..errors import InputError, MissingDependencyError
 from ..network.basis import Interval
 from .conversion import to_module

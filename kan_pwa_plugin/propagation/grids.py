@@ -39,7 +39,7 @@ class Spacing:
         as a constant after that.
         """
         lengths = self.lengths.nan_to_num(_MAX_LENGTHS).clamp(max=_MAX_LENGTHS)
-        return (density * (lengths + 2 * lengths.sqrt())).ceil().clamp(min=max(_MIN_CELLS, density / 3))
+        return (density * (lengths + 2 * lengths.sqrt())).ceil().clamp(min=max(_MIN_CELLS, density / 2))
 
     def points(self, cells: Tensor, kinks: bool = True) -> Tensor:
         """Sorted points [box, neuron, point] that run from each lower bound to its upper bound.

@@ -1,0 +1,119 @@
+"""Overshoot and time of every method, with auto_LiRPA's on the raw graph in the same process."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import kan_pwa_plugin as kp
+
+from .peer import is_plain, peer_bounds
+from .queries import Query, queries
+
+Row = dict[str, object]
+_PEERS = {"crown": "CROWN", "alpha-crown": "CROWN-Optimized"}
+
+
+def mean(values: list[float]) -> float:
+    return float(np.exp(np.mean(np.log(values))))
+
+
+def one_pass(folder: Path | None, _timeout: float) -> Iterator[Row]:
+    """The methods without search. Time against the peer is over the queries that it finishes."""
+    cases = [query for query in queries(folder) if query.headline]
+    for method, engine in ("ibp", "native"), ("crown", "native"), ("alpha-crown", "native"), ("crown", "lirpa"):
+        cases[0].bounds(method=method, engine=engine)  # imports and first calls are not the method's time
+        ours = [query.bounds(method=method, engine=engine) for query in cases]
+        yield _summary(
+            method + " (engine=lirpa)" * (engine == "lirpa"),
+            [
+                (query.overshoot(result.lower, result.upper), result.seconds)
+                for query, result in zip(cases, ours, strict=True)
+            ],
+        )
+        if engine == "native" and method in _PEERS:
+            theirs, own_seconds = [], 0.0
+            for query, result in zip(cases, ours, strict=True):
+                if is_plain(query.network) and (found := peer_bounds(query, _PEERS[method])):
+                    theirs.append(
+                        (float((found[1] - found[0]).mean() / np.diff(query.attained, axis=0).mean()), found[2])
+                    )
+                    own_seconds += result.seconds
+            if theirs:
+                ratio = sum(seconds for _, seconds in theirs) / own_seconds
+                yield {**_summary(f"auto_LiRPA {_PEERS[method]}", theirs), "times ours": ratio}
+
+
+def searches(folder: Path | None, timeout: float) -> Iterator[Row]:
+    """``milp`` with HiGHS, and ``bab``. Inputs that beat the known attained values go to better-inputs.jsonl."""
+    cases, better = [query for query in queries(folder) if query.headline], []
+    for method in "milp", "bab":
+        scores, gaps = [], []
+        for query in cases:
+            result = query.bounds(method=method, timeout=timeout, solver="highs")
+            scores.append((query.overshoot(result.lower, result.upper), result.seconds))
+            best = np.maximum(result.attained_upper, query.attained[1]) - np.minimum(
+                result.attained_lower, query.attained[0]
+            )
+            gaps.append(float((result.upper - result.lower).mean() / best.mean()))
+            if method == "bab":
+                better += _better_inputs(query, result)
+            if scores[-1][0] > 1.0015:
+                label = f"{method}: {query.name} ±{query.radius}"
+                yield {
+                    "method": label,
+                    "overshoot": scores[-1][0],
+                    "seconds": result.seconds,
+                    "against best inputs": gaps[-1],
+                }
+        yield {**_summary(method, scores), "against best inputs": mean(gaps)}
+    Path("results").mkdir(exist_ok=True)
+    Path("results", "better-inputs.jsonl").write_text("".join(json.dumps(line) + "\n" for line in better))
+
+
+def paper_mode(folder: Path | None, timeout: float) -> Iterator[Row]:
+    """One abstraction on ±2.5 with five pieces a spline, bounded by HiGHS, against the widths its authors logged."""
+    abstractions, ratios = {}, []
+    for query in (query for query in queries(folder) if query.paper_width):
+        if query.name not in abstractions:
+            abstractions[query.name] = kp.abstract(query.network, -2.5, 2.5, pieces=5, breakpoints="edge")
+        result = query.bounds(abstractions[query.name], method="milp", solver="highs", timeout=timeout)
+        query.overshoot(result.lower, result.upper)
+        ratios.append(float((result.upper - result.lower).mean() / query.paper_width))
+        if ratios[-1] > 1:
+            yield {"query": f"{query.name} ±{query.radius}", "width / the paper's": ratios[-1], "status": result.status}
+    if ratios:
+        yield {"query": f"geometric mean of {len(ratios)}", "width / the paper's": mean(ratios)}
+
+
+def _summary(name: str, scores: list[tuple[float, float]]) -> Row:
+    overshoots, seconds = zip(*scores, strict=True)
+    return {
+        "method": name,
+        "queries": len(scores),
+        "overshoot": mean(overshoots),
+        "worst": max(overshoots),
+        "seconds": sum(seconds),
+    }
+
+
+def _better_inputs(query: Query, result: kp.Bounds) -> list[Row]:
+    """Those that extend a known range by more than a thousandth."""
+    lines, margin = [], 1e-3 * np.diff(query.attained, axis=0)[0]
+    for side, (sign, inputs) in enumerate([(-1, result.argmin), (1, result.argmax)]):
+        for output, point in enumerate(inputs):
+            point = point.round(6).clip(query.centre - query.radius, query.centre + query.radius)
+            value, known = query.network(point)[output], query.attained[side, output]
+            if sign * (value - known) > margin[output]:
+                lines.append(
+                    {
+                        "model": query.name,
+                        "radius": query.radius,
+                        "output": output,
+                        "known": known,
+                        "value": value,
+                        "input": point.tolist(),
+                    }
+                )
+    return lines
