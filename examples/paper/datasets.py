@@ -25,7 +25,7 @@ def wrist_motion(count: int, random: np.random.Generator) -> Examples:
     from seglearn.datasets import load_watch
 
     watch = load_watch()
-    axis = list(watch["X_labels"]).index("wx")
+    axis = list(watch["X_labels"]).index("wy")
     return _forecasts([recording[:, axis] for recording in watch["X"]], 50, 5, count, random)
 
 

@@ -20,7 +20,7 @@ _RESIDUAL_WEIGHT = 0.01
 def train(benchmark: Benchmark, steps: int, examples: int) -> tuple[RbfKan, float]:
     """The network, and its root mean square error on a fifth of the examples that it was not trained on."""
     torch.manual_seed(0)
-    model = RbfKan(list(benchmark.widths), benchmark.centres, benchmark.reach)
+    model = _untrained(benchmark)
     if benchmark.examples is None:
         x = torch.rand(examples, 2) * 2 - 1
         y = heat_solution(x)
@@ -35,7 +35,8 @@ def train(benchmark: Benchmark, steps: int, examples: int) -> tuple[RbfKan, floa
         return (model(x[batch]) - y[batch]).square().mean()
 
     # A step moves a neuron by the sum over its inputs, so wide layers take shorter ones.
-    optimiser = torch.optim.Adam(model.parameters(), min(0.02, 0.2 / max(benchmark.widths[:-1])))
+    layers = zip(model.layers, benchmark.widths, strict=False)
+    optimiser = torch.optim.Adam([{"params": layer.parameters(), "lr": min(0.03, 0.2 / n)} for layer, n in layers])
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     with torch.enable_grad(), task("Training", steps) as advance:
         for _ in range(steps):
@@ -46,6 +47,18 @@ def train(benchmark: Benchmark, steps: int, examples: int) -> tuple[RbfKan, floa
             advance(1)
     with torch.no_grad():
         return model, float((model(x[:held]) - y[:held]).square().mean().sqrt())
+
+
+def _untrained(benchmark: Benchmark) -> RbfKan:
+    """Hidden neurons start on straight splines: a narrow layer gets stuck in the folds of random ones."""
+    model = RbfKan(list(benchmark.widths), benchmark.centres, benchmark.reach)
+    line = torch.linspace(-benchmark.reach, benchmark.reach, benchmark.centres)
+    with torch.no_grad():
+        first, *others = model.parameters()
+        first.mul_(0.3)
+        for weight, inputs in zip(others, benchmark.widths[1:], strict=False):
+            weight.copy_((torch.randn(len(weight), inputs, 1).sign() / inputs**0.5 * line).flatten(1))
+    return model
 
 
 def heat_solution(points: Tensor) -> Tensor:
