@@ -11,6 +11,7 @@ from kan_pwa_plugin.abstraction.abstraction import Abstraction
 from kan_pwa_plugin.abstraction.building import univariate
 from kan_pwa_plugin.abstraction.knapsack import knapsack
 from kan_pwa_plugin.abstraction.planning import Plan
+from kan_pwa_plugin.abstraction.relu_form import float32_hull
 from kan_pwa_plugin.api.results import Bounds
 from kan_pwa_plugin.batch.journal import Record
 from kan_pwa_plugin.network.basis import Interval
@@ -76,7 +77,7 @@ class Subject:
             # The tables once more on their own: that times the DP, and shows what the knapsack alone would choose.
             corner = torch.full((1, self._network.inputs), fit.fitted / 2, dtype=torch.float64)
             with torch.no_grad():
-                domains = univariate(self._network, Interval(-corner, corner))
+                domains = univariate(self._network, float32_hull(Interval(-corner, corner)))
                 started = time.perf_counter()
                 plan = Plan(domains, fit.breakpoints, fit.sensitivities, self._weights, max(16, 2 * fit.k))
             record["dp_seconds"] = time.perf_counter() - started

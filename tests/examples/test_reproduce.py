@@ -9,7 +9,7 @@ import reproduce
 from click.testing import CliRunner
 from paper import running
 from paper.measurement import Subject
-from paper.protocol import OPTIMIZED, Query, Settings
+from paper.protocol import OPTIMIZED, Fit, Query, Settings
 from paper.results import Results
 from paper.sheets import Table, Timed
 
@@ -101,6 +101,12 @@ def test_faults_come_before_any_work(tmp_path, monkeypatch):
         done = command("--results", tmp_path / "out", *options)
         assert done.exit_code == 2 and fault in done.stderr
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("r", [0.1, 0.3, 0.7, 5.0])
+def test_a_single_spline_never_counts_as_a_fallback(r):
+    network = kp.load(running.train(running.BENCHMARKS["fbessel"], 1, 10)[0].state_dict())
+    assert not Subject(network, 1.0).answer(Query("fbessel", "abstraction", Fit(k=3, fitted=r)))["fell_back"]
 
 
 def test_a_search_that_stopped_early_is_marked():
