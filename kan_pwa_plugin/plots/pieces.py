@@ -86,7 +86,7 @@ def _allocation(figure: "Figure", axes: "Axes", layer: Splines, top: int) -> Non
     axes.set_xlim(-0.5, len(pieces) - 0.5)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    axes.set_title(f"{pieces.sum()} pieces leave\n{caption(layer.name, 42)}", fontsize=9, **LITERAL)
+    axes.set_title(f"From {caption(layer.name, 40)}\n{pieces.sum()} pieces", fontsize=9, **LITERAL)
 
 
 def _spline(figure: "Figure", cell: "SubplotSpec", layer: Splines, neuron: int, out: int) -> "Axes":
