@@ -15,7 +15,7 @@ from ..clock import NEVER, Deadline
 from ..network.basis import Interval
 from ..network.elementary import Hinges
 from ..network.graph import Network
-from ..network.nodes import ROUNDING, Curves, Layer, Linear, Node
+from ..network.nodes import ROUNDING, UNDERFLOW, Curves, Layer, Linear, Node
 from ..propagation.methods import IBP, relax
 from .certificates import by_reader, compact, hinge_errors
 from .planning import Breakpoints
@@ -156,7 +156,7 @@ def _centred(layer: Layer) -> Layer:
     if layer.error is None:
         return layer
     bias = layer.bias + layer.error.middle
-    radius = layer.error.width / 2 + ROUNDING * (bias.abs() + layer.error.magnitude)
+    radius = layer.error.width / 2 + ROUNDING * (bias.abs() + layer.error.magnitude) + UNDERFLOW
     return replace(layer, bias=bias, error=Interval(-radius, radius))
 
 

@@ -15,6 +15,7 @@ from .basis import Basis
 from .nodes import Input, Layer, Node
 
 _EVALUATION_ELEMENTS = 2**22
+_LARGEST_WEIGHT = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,11 +127,13 @@ class Network:
         return replace(self, nodes=tuple(nodes))
 
     def check_finite(self) -> None:
-        """Refuse NaN and infinite weights."""
+        """Refuse NaN, infinite and absurdly large weights."""
         for index, layer in self.layers.items():
             tensors = [layer.bias, *(term.weight for term in layer.linear), *(term.weight for term in layer.curves)]
             if not all(tensor.isfinite().all() for tensor in tensors):
                 raise ModelError(f"{self.describe(index)} has NaN or infinite weights")
+            if any((tensor.abs() > _LARGEST_WEIGHT).any() for tensor in tensors):
+                raise ModelError(f"{self.describe(index)} has weights beyond ±{_LARGEST_WEIGHT:g}")
 
 
 def fan_of(layers: dict[int, Layer], source: int) -> Fan:

@@ -12,6 +12,9 @@ from .basis import Basis, Interval
 
 #: Relative allowance for the rounding of a few operations, or of one call to the maths library.
 ROUNDING = 2.0**-46
+#: Absolute allowance for underflow. It covers a lost subnormal times any weight that is accepted, and keeps the
+#: square of a range's width from underflowing.
+UNDERFLOW = 1e-140
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +154,8 @@ class Normalised(Product):
 
 
 def outward(lower: Tensor, upper: Tensor, relative: float) -> Interval:
-    """Widen each end by a fraction of its own size."""
-    return Interval(lower - relative * lower.abs(), upper + relative * upper.abs())
+    """Widen each end by a fraction of its own size, and for underflow."""
+    return Interval(lower - relative * lower.abs() - UNDERFLOW, upper + relative * upper.abs() + UNDERFLOW)
 
 
 def _moved(interval: Interval | None, device: torch.device) -> Interval | None:

@@ -25,7 +25,7 @@ class Ascent(NamedTuple):
 
     slopes: Slopes
     #: The optimum of the convex relaxation is roughly a mixture of minimisers: its weights [box, spec, part] and,
-    #: for the input and each node with curves, its parts [box, spec, part, size].
+    #: for the input and each node with curves, its parts [box, spec, part, size]. Kept only with a goal.
     weights: Tensor
     parts: dict[int, Tensor]
 
@@ -57,7 +57,7 @@ def ascend(
     network = relaxation.network
     sites = free_sites(network, len(relaxation.ranges))
     sizes = [network.nodes[site.node].size for site in sites]
-    watched = sorted({0, *relaxation.tables})
+    watched = [] if goal is None else sorted({0, *relaxation.tables})
 
     def slopes_at(offsets: Tensor) -> Slopes:
         return Slopes(dict(zip(sites, offsets.split(sizes, -1), strict=True)), start.trust)
@@ -65,13 +65,13 @@ def ascend(
     def evaluate(slopes: Slopes) -> tuple[Backward, Tensor, Tensor]:
         found = backward(relaxation, objective, slopes, rough=True)
         chosen, mismatch = forward(relaxation, slopes, found)
-        point = torch.cat([chosen[Site(index)] for index in watched], -1)
+        point = torch.cat([offsets[..., :0], *(chosen[Site(index)] for index in watched)], -1)
         return found, torch.cat([point[..., :0], *(mismatch[site] for site in sites)], -1), point
 
     offsets = objective.specs.new_zeros(len(relaxation.ranges[0].lower), objective.specs.shape[1], sum(sizes))
     slopes = start if start.offsets or not sites else slopes_at(offsets)
     found, gradient, point = evaluate(slopes)
-    weights, points = torch.ones_like(point[..., :1]), point.unsqueeze(-2)
+    weights, points = torch.ones_like(found.bound).unsqueeze(-1), point.unsqueeze(-2)
     if sites:
         unit, height = _units(relaxation, objective, found, sites)
         value = found.bound.unsqueeze(-1)
@@ -90,7 +90,7 @@ def ascend(
             found, gradient, point = evaluate(slopes_at(torch.addcmul(initial, trial, unit)))
             bundle.add(trial, found.bound.unsqueeze(-1), gradient * unit, point)
         slopes, (weights, points) = slopes_at(torch.addcmul(initial, bundle.best_point, unit)), bundle.mixture()
-    parts = points.split([network.nodes[index].size for index in watched], -1)
+    parts = points.split([network.nodes[index].size for index in watched], -1) if watched else ()
     return Ascent(slopes, weights, dict(zip(watched, parts, strict=True)))
 
 

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from ..network.basis import Interval
-from ..network.nodes import Layer, Product
+from ..network.nodes import UNDERFLOW, Layer, Product
 from .relaxation import Relaxation
 
 
@@ -183,4 +183,4 @@ def _rounding(relaxation: Relaxation, result: Backward) -> Tensor:
     total = torch.zeros_like(result.bound)
     for coefficient, size in pairs:
         total += (coefficient.abs() * size.unsqueeze(1)).sum(-1)
-    return relaxation.rounding * total
+    return relaxation.rounding * total + UNDERFLOW

@@ -17,7 +17,7 @@ from ..network.nodes import Normalised
 from .backward import Objective, Site, backward
 from .relaxation import Relaxation
 
-_FEWEST_NEURONS, _MOST_NEURONS = 4, 128
+_FEWEST_NEURONS, MOST_NEURONS = 4, 128
 _USEFUL = 0.7  # of the limit that the ranges give anyway
 _SAFETY = 1 + 1e-9  # far above the relative rounding of sums of squares, and of an eigenvalue of such a small matrix
 _SQUARINGS = 5
@@ -61,7 +61,7 @@ def useful_ellipsoids(relaxation: Relaxation, before: int) -> list[Ellipsoid]:
     network, found = relaxation.network, []
     for index in network.fans:
         node = network.nodes[index]
-        if not 0 < index < before or not _FEWEST_NEURONS <= node.size <= _MOST_NEURONS:
+        if not 0 < index < before or not _FEWEST_NEURONS <= node.size <= MOST_NEURONS:
             continue
         bounds = relaxation.ranges[index]
         options = [_image_of_inputs(relaxation, index)] if network.inputs >= _FEWEST_NEURONS else []

@@ -11,6 +11,7 @@ from ..network.graph import Network
 from ..network.nodes import Layer, Product
 from .ascent import ascend
 from .backward import CHORDS, Objective, Slopes, backward
+from .ellipsoids import MOST_NEURONS
 from .quadratic import Quadratic, tighten
 from .relaxation import Relaxation
 from .zonotopes import Zonotopes
@@ -62,7 +63,7 @@ def bound_objective(
 
     Even IBP merges the last layer's curves, and even past the deadline.
     """
-    parts, bounds, quadratic = _in_parts(relaxation, objective), [], None
+    parts, bounds, quadratic = _in_parts(relaxation, objective, bool(method.steps)), [], None
     for part in parts:
         bound = backward(relaxation, part, Slopes(horizon=objective.node)).bound
         if method.linear and not deadline.passed:
@@ -150,6 +151,9 @@ def _has_wide_product(relaxation: Relaxation) -> bool:
     )
 
 
-def _in_parts(relaxation: Relaxation, objective: Objective) -> list[Objective]:
-    size = max(1, _COEFFICIENTS // (len(relaxation.ranges[0].lower) * relaxation.network.widest))
+def _in_parts(relaxation: Relaxation, objective: Objective, ellipsoids: bool = False) -> list[Objective]:
+    network = relaxation.network
+    sizes = [network.nodes[index].size for index in network.fans if index > 0 and ellipsoids]
+    widest = max([network.widest, *(min(size, MOST_NEURONS) ** 2 // 4 for size in sizes)])
+    size = max(1, _COEFFICIENTS // (len(relaxation.ranges[0].lower) * widest))
     return [Objective(objective.node, specs) for specs in objective.specs.split(size, 1)]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..network.basis import Interval
 from ..network.graph import Network
-from ..network.nodes import ROUNDING, Layer, Product
+from ..network.nodes import ROUNDING, UNDERFLOW, Layer, Product
 from .grids import grid
 from .tables import Table
 
@@ -60,6 +60,7 @@ class Relaxation:
         if index not in self._sizes:
             layer = self.network.layers[index]
             total = layer.bias.abs() if layer.error is None else layer.bias.abs() + layer.error.magnitude
+            total = total + UNDERFLOW / ROUNDING
             for term in layer.linear:
                 total = total + self.ranges[term.source].magnitude @ term.weight.abs().T
             for source, weight in self.curves_into(index):

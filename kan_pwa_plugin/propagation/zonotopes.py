@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..network.basis import Interval
-from ..network.nodes import Product
+from ..network.nodes import UNDERFLOW, Product
 from .grids import Spacing
 from .relaxation import Relaxation
 
@@ -75,7 +75,7 @@ class Zonotopes:
         # An input τ and its parabola 1 − 2τ² are not independent: take the extremes of aτ + b(1 − 2τ²) exactly.
         generators = torch.nn.functional.pad(generators, (0, max(0, 2 * n - generators.shape[-1])))
         a, b = generators[..., :n].abs(), generators[..., n : 2 * n]
-        inside = (a.square() / (8 * b.abs()) + 2 * b.abs() - a).where(a < 4 * b.abs(), 0.0)
+        inside = (a * (a / (8 * b.abs())) + 2 * b.abs() - a).where(a < 4 * b.abs(), 0.0)
         radius, centre = a.sum(-1) + generators[..., 2 * n :].abs().sum(-1) + noise, centre - b.sum(-1)
         return Interval(centre - radius - (inside * (b < 0)).sum(-1), centre + radius + (inside * (b > 0)).sum(-1))
 
@@ -90,7 +90,9 @@ class Zonotopes:
         else:
             form = self._product(node) if isinstance(node, Product) else self._layer(index)
         size = form.centre.abs() + form.generators.abs().sum(-1) + form.noise
-        return form._replace(noise=form.noise + (relaxation.rounding + 2.0**-50 * self._unknowns) * 4 * size)
+        return form._replace(
+            noise=form.noise + (relaxation.rounding + 2.0**-50 * self._unknowns) * 4 * size + UNDERFLOW
+        )
 
     def _layer(self, index: int) -> _Form:
         relaxation = self._relaxation

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import mpmath
 import pytest
 import torch
@@ -7,7 +9,7 @@ from hypothesis import strategies as st
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.clock import NEVER
 from kan_pwa_plugin.network.basis import Interval
-from kan_pwa_plugin.network.elementary import Square
+from kan_pwa_plugin.network.elementary import Hinges, Square
 from kan_pwa_plugin.network.nodes import Curves, Input, Layer, Linear
 from kan_pwa_plugin.propagation.ascent import free_sites
 from kan_pwa_plugin.propagation.backward import Objective, Slopes, backward
@@ -156,3 +158,17 @@ def test_a_zonotope_is_exact_for_parabolas():
     network = kp.Network((Input((1,)), Layer(0 * one[0, 0], **terms)))
     bounds = Zonotopes(relax(network, box_of(network, -1, 1), Method(density=3000), 1)).range(1)
     assert [side.item() for side in bounds] == pytest.approx([-1.5, 0.0625], abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["ibp", "crown", "alpha-crown", "milp", "bab"])
+def test_underflow_loses_nothing(method):
+    steep = torch.full((1, 1, 1), 1e10, dtype=torch.float64)
+    layers = [Layer(torch.zeros(1).double(), curves=(Curves(i, Hinges(torch.zeros(1)), steep),)) for i in range(2)]
+    assert kp.bounds(kp.Network((Input((1,)), *layers)), 0, 5e-324, method).upper[0] >= 4.9e-304
+
+    plain = rbf_network([2, 2, 2, 1])
+    (term,) = plain.layers[3].curves
+    faint = plain.with_nodes(
+        [*plain.nodes[:3], replace(plain.nodes[3], curves=(replace(term, weight=term.weight * 1e-165),))]
+    )
+    assert_contains(kp.bounds(faint, -0.05, 0.15, method), *attained(faint, box_of(faint, -0.05, 0.15)))
