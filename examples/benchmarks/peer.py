@@ -51,6 +51,6 @@ def peer_bounds(query: Query, method: str) -> tuple[np.ndarray, np.ndarray, floa
                 lower, upper = (
                     side[0].detach().numpy() for side in model.compute_bounds((box,), C=specs, method=method)
                 )
-    except Exception:  # its relaxations assert on some ranges; that is a result here
+    except Exception:  # 0.7 asserts on some ranges, and 0.3 cannot take the graph at all
         return None
     return (lower, upper, time.perf_counter() - start) if np.isfinite([lower, upper]).all() else None

@@ -8,7 +8,7 @@ import torch
 
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.abstraction.abstraction import Abstraction
-from kan_pwa_plugin.abstraction.building import univariate
+from kan_pwa_plugin.abstraction.building import table_length, univariate
 from kan_pwa_plugin.abstraction.knapsack import knapsack
 from kan_pwa_plugin.abstraction.planning import Plan
 from kan_pwa_plugin.abstraction.relu_form import float32_hull
@@ -20,7 +20,6 @@ from kan_pwa_plugin.network.graph import Network
 from .protocol import OUTPUTS, PIECES, Fit, Query
 
 _SAMPLES, _STARTS, _STEPS = 4096, 16, 30
-_SCAN = 401
 
 
 class Subject:
@@ -39,7 +38,7 @@ class Subject:
             return self._describe(query.fit)
         assert query.r is not None
         if query.kind == "effects":
-            return self._effects(query.method, query.r / 2)
+            return _record(kp.feature_effects(self._network, -query.r / 2, query.r / 2, device="cpu"))
         found = kp.bounds(
             self._network if query.fit is None else self._abstraction(query.fit),
             -query.r / 2,
@@ -79,7 +78,9 @@ class Subject:
             with torch.no_grad():
                 domains = univariate(self._network, float32_hull(Interval(-corner, corner)))
                 started = time.perf_counter()
-                plan = Plan(domains, fit.breakpoints, fit.sensitivities, self._weights, max(16, 2 * fit.k))
+                plan = Plan(
+                    domains, fit.breakpoints, fit.sensitivities, self._weights, table_length(fit.breakpoints, fit.k)
+                )
             record["dp_seconds"] = time.perf_counter() - started
             best = knapsack(plan.costs, fit.k * made.summary.units).cost
             record["fell_back"] = made.summary.objective > best * (1 + 1e-9)
@@ -103,12 +104,6 @@ class Subject:
             (slope,) = torch.autograd.grad((found * own).sum(), points)
             points = (points.detach() + step * slope.sign()).clamp(-half, half)
         return float(worst.values[0].mean()), float(largest.mean())
-
-    def _effects(self, method: str, half: float) -> Record:
-        found = kp.feature_effects(self._network, -half, half, method=method, device="cpu")
-        line = np.linspace(-half, half, _SCAN)[:, None]
-        scans = np.array([self._network(line * axis)[:, 0] for axis in np.eye(self._network.inputs)])
-        return _record(found) | {"attained_lower": scans.min(1).tolist(), "attained_upper": scans.max(1).tolist()}
 
 
 def _record(found: Bounds) -> Record:

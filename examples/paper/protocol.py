@@ -80,4 +80,4 @@ def _queries(name: str, settings: Settings) -> Iterator[Query]:
     for fit, wanted in uses.items():
         yield Query(name, "abstraction", fit)
         yield from (Query(name, "bounds", fit, method, r) for method, r in dict.fromkeys(wanted))
-    yield Query(name, "effects", None, "alpha-crown", EFFECTS)
+    yield Query(name, "effects", None, "crown", EFFECTS)

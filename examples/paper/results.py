@@ -39,7 +39,7 @@ class Results:
 
     def effects(self, name: str) -> tuple[list[float], list[float]]:
         """For each input, its certified effect and the effect that a scan attains."""
-        record = self.records[Query(name, "effects", None, "alpha-crown", EFFECTS)]
+        record = self.records[Query(name, "effects", None, "crown", EFFECTS)]
         return _widths(record), _widths(record, "attained_")
 
     def outcome(self, name: str, fit: Fit | None, method: str, r: float) -> Outcome:

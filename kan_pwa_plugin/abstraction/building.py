@@ -21,7 +21,8 @@ from .products import without_products
 from .relu_form import error_bound, float32_hull, relu_network
 
 DEFAULT_PIECES = 5
-_TABLE_PIECES = 16
+# The least length of the trade-off tables. A hidden neuron carries many splines, so it can use more pieces.
+_TABLE_PIECES = {"edge": 16, "neuron": 32}
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,11 @@ class Recipe:
     sensitivities: str = "backward"
     #: [outputs], not negative.
     output_weights: Tensor | None = None
+
+
+def table_length(breakpoints: str, average: float) -> int:
+    """How many pieces the tables go up to, for an ``average`` number of pieces a unit."""
+    return min(MOST_PIECES, max(_TABLE_PIECES[breakpoints], int(2 * average)))
 
 
 def univariate(network: Network, box: Interval, deadline: Deadline = NEVER) -> Relaxation:
@@ -81,7 +87,7 @@ class _Builder:
                 f"a budget of {budget} pieces is below one piece per unit: the network has {self.units} units with "
                 f"breakpoints={recipe.breakpoints!r}"
             )
-        return self._spend(self._plan(max(_TABLE_PIECES, 2 * budget // max(1, self.units))), budget)
+        return self._spend(self._plan(table_length(recipe.breakpoints, budget / max(1, self.units))), budget)
 
     def to_error(self, target: float) -> tuple[Network, Allocation]:
         """Bisect for the least budget whose certified error is within ``target`` on every weighted output."""
@@ -89,7 +95,7 @@ class _Builder:
         def worst(form: Network) -> float:
             return float(error_bound(form)[self._weights > 0].max())
 
-        most = _TABLE_PIECES
+        most = _TABLE_PIECES[self._recipe.breakpoints]
         while True:
             plan, low, high = self._plan(most), self.units - 1, self.units * most
             best = self._spend(plan, high)
@@ -111,7 +117,7 @@ class _Builder:
         return best
 
     def _plan(self, most: int) -> Plan:
-        recipe, most = self._recipe, min(most, MOST_PIECES)
+        recipe = self._recipe
         return Plan(self._relaxation, recipe.breakpoints, recipe.sensitivities, self._weights, most, self._deadline)
 
     def _spend(self, plan: Plan, budget: int) -> tuple[Network, Allocation]:

@@ -64,7 +64,9 @@ class Plan:
         """``weights`` [outputs] weigh the outputs. Tables go up to ``most`` pieces, on grids of ``cells`` cells."""
         network = relaxation.network
         affordable = int((_WORK / max(1, count_units(network, "edge"))) ** (1 / 3))
-        cells = cells or max(min(_MOST_CELLS, max(_FEWEST_CELLS, affordable)), min(4 * most, 2 * MOST_PIECES))
+        cells = cells or max(
+            min(_MOST_CELLS, max(_FEWEST_CELLS, affordable)), min(4 * most - _FEWEST_CELLS, 2 * MOST_PIECES)
+        )
         self._grids: dict[int, tuple[Tensor, Tensor]] = {}
         for source, fan in network.fans.items():
             points = Spacing(fan, relaxation.ranges[source]).points(weights.new_full((1,), cells))

@@ -1,16 +1,18 @@
 """The paper's sensitivity analysis: how far each input on its own can move an output."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from ..abstraction.loading import load
 from ..errors import InputError
 from . import arguments
 from .bounding import bounds
 from .results import Bounds
+
+_MOST_PARTS, _WORK = 256, 2**22
 
 
 def feature_effects(
@@ -20,7 +22,6 @@ def feature_effects(
     *,
     output: int = 0,
     baseline: Any = None,
-    method: str = "alpha-crown",
     timeout: float | None = None,
     device: str = "auto",
 ) -> Bounds:
@@ -35,8 +36,22 @@ def feature_effects(
     held = box.middle if baseline is None else arguments.one_box(network, baseline, baseline).lower
     if not isinstance(output, int | np.integer):
         raise InputError(f"output must be one whole number, not {output!r}")
-    varied = torch.eye(network.inputs, dtype=torch.bool)
-    low, high = (side.where(varied, held) for side in box)
-    found = bounds(subject, low, high, method=method, outputs=[output], timeout=timeout, device=device)
-    arrays: dict[str, NDArray[np.float64]] = {k: v[:, 0] for k, v in vars(found).items() if isinstance(v, np.ndarray)}
-    return Bounds(**{**vars(found), **arrays})
+    # One input's range is easily cut up, and a linear bound's gap falls as the square of the number of parts.
+    count = max(2, min(_MOST_PARTS, _WORK // (network.inputs * network.widest)))
+    cuts = torch.lerp(box.lower.T, box.upper.T, torch.linspace(0, 1, count + 1, dtype=torch.float64))
+    varied = torch.eye(network.inputs, dtype=torch.bool).unsqueeze(1)
+    ends = cuts.clamp(box.lower.T, box.upper.T).cummax(1).values.unsqueeze(-1).where(varied, held)
+    low, high = ends[:, :-1].flatten(0, 1), ends[:, 1:].flatten(0, 1)
+    found = bounds(subject, low, high, outputs=[output], timeout=timeout, device=device)
+    found = replace(found, lower=found.lower.reshape(-1, count).min(1), upper=found.upper.reshape(-1, count).max(1))
+    if subject is not network:
+        return found
+    values = network(ends.flatten(0, 1))[:, output].reshape(-1, count + 1)
+    (least, at_least), (most, at_most), rows = values.min(1), values.max(1), torch.arange(network.inputs)
+    return replace(
+        found,
+        attained_lower=least.numpy(),
+        attained_upper=most.numpy(),
+        argmin=ends[rows, at_least].numpy(),
+        argmax=ends[rows, at_most].numpy(),
+    )

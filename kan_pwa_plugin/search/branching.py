@@ -14,7 +14,7 @@ from ..network.basis import Interval
 from ..network.graph import Fan, Network
 from ..network.nodes import Product
 from ..propagation.grids import Spacing
-from .subproblems import FEW_INPUTS, Bounded
+from .subproblems import Bounded, has_few_inputs
 
 #: How many splits are planned ahead for a subproblem.
 SPLITS = 4
@@ -119,7 +119,7 @@ class Brancher:
         aim = batch.ascent.mean(index)[:, 0]
         if spacing.curved:
             quarters = spacing.points(aim.new_full((1,), 4), kinks=False)
-            few_inputs = index == 0 and self._network.inputs <= FEW_INPUTS
+            few_inputs = index == 0 and has_few_inputs(bounds)
             place = quarters[..., 3] if few_inputs else aim.clamp(quarters[..., 2], quarters[..., 4])
         else:
             kinks = spacing.points(aim.new_ones(1))

@@ -18,9 +18,13 @@ _FEWEST_CELLS, _MOST_CELLS = 8, 768
 _SLACK_SHARE = 0.015  # of the gap, for each node: finer grids cost more than the branching they save
 _HIDDEN_SLACK = 0.3  # of the slack at typical sensitivities counts, whatever the multipliers
 _SHARING = 4  # a point of a table costs about as much to make as to use this many times
-#: Up to so many inputs, splitting them is enough to converge, and backward passes re-tighten the hidden ranges.
-FEW_INPUTS = 8
+_FEW_INPUTS = 8
 _FEW_TERMS = 16  # a sum over more neurons barely narrows when one of them is split
+
+
+def has_few_inputs(box: Interval) -> bool:
+    """Whether so few inputs vary that splitting them converges. Backward passes then re-tighten the hidden ranges."""
+    return int((box.width > 0).sum(-1).max()) <= _FEW_INPUTS
 
 
 class Bounded(NamedTuple):
@@ -44,6 +48,7 @@ class Bounder:
         """``felt`` is from ``influence.felt_weights``."""
         self._felt = {source: weight.norm(dim=0) for source, weight in felt.items()}
         self._network = root.network
+        self._few_inputs = has_few_inputs(root.ranges[0])
         self._widths = {index: bounds.width for index, bounds in enumerate(root.ranges)}
         self._cells = dict.fromkeys(root.network.fans, 48.0)
 
@@ -84,7 +89,7 @@ class Bounder:
             bounds = known
             if self._worth_an_interval(index):
                 bounds = bounds.meet(relaxation.interval(index))
-                if network.inputs <= FEW_INPUTS and worth_tightening(network, index):
+                if self._few_inputs and worth_tightening(network, index):
                     bounds = bounds.meet(linear_range(relaxation, index, deadline=deadline))
                 crossed = bounds.lower > bounds.upper
                 empty |= crossed.any(-1)

@@ -55,12 +55,17 @@ def test_attained_values_are_the_network_s_own_even_through_an_abstraction():
 
 
 def test_feature_effects_vary_one_input_at_a_time():
-    effects = kp.feature_effects(NETWORK, -1, [1, 0, -1], output=1, baseline=0.2, method="bab")
+    effects = kp.feature_effects(NETWORK, -1, [1, 0, -1], output=1, baseline=0.2)
     for i, upper in enumerate([1, 0, -1]):
         x = np.full((5001, 3), 0.2)
         x[:, i] = np.linspace(-1, upper, 5001)
         y = NETWORK(x)[:, 1]
         assert 0 <= y.min() - effects.lower[i] < 1e-3 and 0 <= effects.upper[i] - y.max() < 1e-3
+        assert (
+            NETWORK(effects.argmax[i])[1]
+            == pytest.approx(effects.attained_upper[i])
+            == pytest.approx(y.max(), abs=1e-3)
+        )
 
 
 @pytest.mark.parametrize(

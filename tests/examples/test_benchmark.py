@@ -1,8 +1,11 @@
 import numpy as np
+import torch
 from benchmark import markdown
 from benchmarks import cost, tightness
-from benchmarks.peer import peer_bounds
+from benchmarks.peer import RawLayer, peer_bounds
 from benchmarks.queries import Query, untrained
+
+from kan_pwa_plugin.lirpa.host import is_legacy
 
 
 def small_query():
@@ -13,8 +16,11 @@ def small_query():
 
 def test_the_peer_bounds_the_same_function():
     query = small_query()
-    lower, upper, _ = peer_bounds(query, "CROWN")
-    assert 1 <= query.overshoot(lower, upper) < 100
+    x = torch.linspace(-1, 1, 20).reshape(10, 2)
+    raw = torch.nn.Sequential(*map(RawLayer, query.network.layers.values()))
+    torch.testing.assert_close(raw(x), query.network(x))
+    if not is_legacy():
+        assert 1 <= query.overshoot(*peer_bounds(query, "CROWN")[:2]) < 100
 
 
 def test_the_sections_report_sound_overshoots(monkeypatch, tmp_path):
