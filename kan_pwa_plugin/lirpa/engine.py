@@ -58,7 +58,7 @@ def lirpa_bounds(
             own, share = Interval(box.lower[rows], box.upper[rows]), deadline.share(1 / left)
             least = host.lower_bounds(own, both[rows], method, deadline if method == "crown" else share)
             if method == "milp" and host.bound_every_node(own, share):
-                least[0], solved = solve(host.module, own, polytope, both[start], least[0], solver, share)
+                least[0], solved = solve(host.module, network, own, polytope, both[start], least[0], solver, share)
                 closed &= solved
             else:
                 closed = False
@@ -112,9 +112,20 @@ class _Host:
                 early = deadline.share(0.8)
                 stop = {"stop_criterion_func": lambda bound: torch.full_like(bound[:, :1], early.passed).bool()}
                 self.module.set_bound_opts({"optimize_bound_args": stop})
-                with torch.enable_grad():
-                    least = least.maximum(self._compute(box, specs, "CROWN-Optimized", deadline))
+                least = least.maximum(self._optimised(box, specs, deadline))
         return least
+
+    def _optimised(self, box: Interval, specs: Tensor, deadline: Deadline) -> Tensor:
+        """−∞ if no slope affects the bound, where the host fails for want of a gradient."""
+        try:
+            with torch.enable_grad():
+                return self._compute(box, specs, "CROWN-Optimized", deadline)
+        except RuntimeError as error:
+            if "does not require grad" not in str(error):
+                raise
+            for node in self.module.optimizable_activations:
+                node.opt_end()
+            return specs.new_full(specs.shape[:2], -math.inf)
 
     def bound_every_node(self, box: Interval, deadline: Deadline) -> bool:
         """Leave on the nodes the bounds that the MILP is built from, if there is time."""

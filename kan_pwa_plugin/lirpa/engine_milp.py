@@ -1,27 +1,36 @@
-"""Solve the Gurobi model that auto_LiRPA builds."""
+"""Solve the Gurobi model that auto_LiRPA builds, after scaling it so that Gurobi's tolerances mean what they say."""
 
+import copy
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..clock import Deadline
 from ..errors import SolverError
-from ..milp.gurobi import gurobipy
+from ..milp import gurobi
+from ..milp.model import Builder, Floats, Rows, Scaled
+from ..milp.outcome import Task
 from ..milp.solvers import Solver
 from ..network.basis import Interval
+from ..network.graph import Network
+from ..network.nodes import ROUNDING
 from ..search.region import Polytope
 from .host import is_legacy
 
-# Ten times Gurobi's feasibility tolerance. The host does not scale its model, so it counts both absolutely and
-# relative to the objective's range.
-_MARGIN = 1e-5
-_NEGLIGIBLE = 1e-9  # of a row's largest coefficient
+_MARGIN, _GAP = 1e-5, 1e-6  # of the objective's half-range; the margin is ten times Gurobi's loosest tolerance
+_LARGEST = 1e18  # Gurobi takes numbers from 1e20 for infinite
+# Gurobi drops coefficients under 1e-13 as the host adds them. Weights are larger, but a ReLU's bounds, which multiply
+# its binary variable, need not be.
+_DROPPED = 2e-13
+_SAMPLES = 256
 
 
 def solve(
     module: Any,
+    network: Network,
     box: Interval,
     polytope: Polytope | None,
     specs: Tensor,
@@ -31,34 +40,107 @@ def solve(
 ) -> tuple[Tensor, bool]:
     """Improve the lower bounds ``known`` [spec] on ``specs`` [spec, outputs], and say whether all are optimal.
 
-    ``module`` is a ``BoundedModule`` whose nodes have bounds on ``box`` [1, inputs].
+    ``module`` is a ``BoundedModule`` of ``network`` whose nodes have bounds on ``box`` [1, inputs].
     """
-    gp = gurobipy()
-    outputs = Interval(module.final_node().lower[0], module.final_node().upper[0])
-    least, closed = known.clone(), True
+    scaled = _scaled_model(module, box, polytope) if known.abs().max() < _LARGEST else None
+    if scaled is None:
+        _note(solver, "the numbers in auto_LiRPA's MILP are too large for Gurobi, so the CROWN bound was kept")
+        return known, False
+    builder, outputs = scaled
+    least, closed, attained = known.clone(), True, _attained(network, box, polytope, specs)
+    highest = -known.roll(len(known) // 2)  # the second half of the specs negates the first
+    for i, spec in enumerate(specs):
+        if deadline.passed:
+            return least, False
+        own = copy.deepcopy(builder)
+        objective = own.quantities(_array(known[i]), _array(highest[i]))
+        own.require(Rows(1).add_linear(_array(spec)[None], outputs).add_each(-1.0, objective), 0.0, 0.0)
+        column, offset, scale = (part[0] for part in objective)
+        try:
+            outcome = gurobi.solve(Task(own.model(), int(column), _GAP), deadline.share(1 / (len(specs) - i)), False)
+        except SolverError as error:
+            raise SolverError(f'{error}; use fewer pieces, or engine="native", which can use HiGHS') from error
+        solver.used.add("gurobi")
+        closed &= outcome.optimal
+        bound = float(offset + scale * (outcome.bound - _MARGIN) - ROUNDING * (abs(offset) + scale))
+        if outcome.bound == math.inf or bound > attained[i]:  # the model has a solution
+            _note(solver, "Gurobi's answer on auto_LiRPA's MILP cannot be right, so the CROWN bound was kept")
+            closed = False
+        elif bound > known[i]:
+            least[i] = bound
+    return least, closed
+
+
+def _note(solver: Solver, note: str) -> None:
+    if note not in solver.notes:
+        solver.notes.append(note)
+
+
+def _array(values: Tensor) -> Floats:
+    return values.detach().cpu().numpy().reshape(-1)
+
+
+def _attained(network: Network, box: Interval, polytope: Polytope | None, specs: Tensor) -> Tensor:
+    """[spec] the least values at random inputs of the region, many of them on the box's faces."""
+    spread = torch.rand(_SAMPLES, network.inputs, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    x = (box.lower + box.width * (2 * spread.to(box.lower.device) - 0.5)).clamp(*box)
+    values = network(x) @ specs.T
+    if polytope is not None:
+        values[(x @ polytope.matrix.T > polytope.limit).any(1)] = math.inf
+    return values.amin(0)
+
+
+def _scaled_model(module: Any, box: Interval, polytope: Polytope | None) -> tuple[Builder, Scaled] | None:
+    """The host's model and its outputs, or nothing if Gurobi cannot hold its numbers."""
+    gp = gurobi.gurobipy()
+    nodes = [node for node in module.children() if getattr(node, "perturbed", False)]
+    sides = [side for node in nodes for side in _bounds(node)]
+    if not all((side.abs() < _LARGEST).all() for side in (*box, *sides)):
+        return None
     try:
         with gp.Env(params={"OutputFlag": 0}) as environment, gp.Model(env=environment) as model:
-            variables = _build(module, model)
-            if polytope is not None:
-                for row, limit in zip(polytope.matrix, polytope.limit.tolist(), strict=True):
-                    expression, scale, slack = _expression(row, module.input_vars, box.magnitude[0])
-                    model.addConstr(expression <= (limit + slack) / scale)
-            model.Params.MIPGap = 1e-6
-            widths = (-known - known.roll(len(known) // 2)).tolist()  # the second half of the specs negates the first
-            for i, spec in enumerate(specs):
-                expression, scale, slack = _expression(spec, variables, outputs.magnitude)
-                bound, optimal = _minimise(model, expression, deadline.share(1 / (len(specs) - i)))
-                bound = scale * bound - slack - _MARGIN * (scale * (1 + abs(bound)) + widths[i])
-                least[i], closed = max(float(known[i]), -math.inf if math.isnan(bound) else bound), closed and optimal
+            outputs = _columns(_build(module, model))
+            inputs, variables, constraints = _columns(module.input_vars), model.getVars(), model.getConstrs()
+            lower, upper, kinds = (np.array(model.getAttr(key, variables)) for key in ("LB", "UB", "VType"))
+            sense, side = (np.array(model.getAttr(key, constraints)) for key in ("Sense", "RHS"))
+            matrix = model.getA().tocoo()
+            # The host leaves some variables free, and widens narrow ranges by a fixed amount.
+            for node in nodes:
+                if (bounds := _bounds(node)) and hasattr(node, "solver_vars"):
+                    columns = _columns(node.solver_vars)
+                    np.maximum.at(lower, columns, _array(bounds[0]))
+                    np.minimum.at(upper, columns, _array(bounds[1]))
     except gp.GurobiError as error:
-        if error.errno == gp.GRB.Error.SIZE_LIMIT_EXCEEDED:
-            raise SolverError(
-                'auto_LiRPA\'s MILP is too large for this Gurobi licence; use fewer pieces, or engine="native", '
-                "which can use HiGHS"
-            ) from error
         raise SolverError(f"Gurobi cannot run: {error}") from error
-    solver.used.add("gurobi")
-    return least, closed
+    lower[inputs], upper[inputs] = _array(box.lower), _array(box.upper)
+    if not (np.abs(np.concatenate([lower, upper, side, matrix.data])) < _LARGEST).all():
+        return None
+
+    builder, binary = Builder(), kinds == "B"
+    every = Scaled(builder.variables(binary, binary=True), np.zeros(len(binary)), np.ones(len(binary)))
+    real = builder.quantities(np.minimum(lower, upper)[~binary], np.maximum(lower, upper)[~binary])
+    every.columns[~binary], every.offset[~binary], every.scale[~binary] = real
+    rows = Rows(len(side)).add(matrix.row, every.columns[matrix.col], matrix.data * every.scale[matrix.col])
+    rows.constant, rows.size = matrix @ every.offset, abs(matrix) @ np.abs(every.offset) + np.abs(side)
+    slack = np.where(sense == "=", 0.0, _DROPPED)
+    builder.require(rows, np.where(sense == "<", -np.inf, side - slack), np.where(sense == ">", np.inf, side + slack))
+    if polytope is not None:
+        limits = Rows(len(polytope.limit)).add_linear(polytope.matrix.cpu().numpy(), _take(every, inputs))
+        builder.require(limits, upper=_array(polytope.limit))
+    return builder, _take(every, outputs)
+
+
+def _bounds(node: Any) -> list[Tensor]:
+    sides = [getattr(node, side, None) for side in ("lower", "upper")]
+    return [side for side in sides if side is not None]
+
+
+def _columns(variables: Any) -> list[int]:
+    return [variable.index for variable in np.ravel(variables)]
+
+
+def _take(quantities: Scaled, entries: list[int]) -> Scaled:
+    return Scaled(quantities.columns[entries], quantities.offset[entries], quantities.scale[entries])
 
 
 def _build(module: Any, model: Any) -> list[Any]:
@@ -66,28 +148,6 @@ def _build(module: Any, model: Any) -> list[Any]:
     for node in module.children():
         vars(node).pop("solver_vars", None)
     setattr(module, "model" if is_legacy() else "solver_model", model)
-    return module.build_solver_module(model_type="mip")
-
-
-def _expression(row: Tensor, variables: list[Any], magnitude: Tensor) -> tuple[Any, float, float]:
-    """``row`` [size] · variables as scale × expression, and how far off that may be, given their ``magnitude``."""
-    scale = float(row.abs().max()) or 1.0
-    kept = torch.where(row.abs() >= _NEGLIGIBLE * scale, row, 0.0)
-    slack = float(((row - kept).abs() + 2.0**-50 * row.abs()) @ magnitude)
-    return gurobipy().LinExpr((kept / scale).tolist(), variables), scale, slack
-
-
-def _minimise(model: Any, objective: Any, deadline: Deadline) -> tuple[float, bool]:
-    """The dual bound, −∞ if there is none, and whether it is the optimum."""
-    codes = gurobipy().GRB
-    model.setObjective(objective, codes.MINIMIZE)
-    for presolve in -1, 0:  # the model has a solution, so any other verdict is the solver's rounding
-        model.Params.Presolve, model.Params.TimeLimit = presolve, min(deadline.remaining, 1e9)
-        model.reset()
-        model.optimize(lambda running, _where: running.terminate() if deadline.passed else None)
-        if model.Status not in (codes.INFEASIBLE, codes.INF_OR_UNBD):
-            break
-    optimal = model.Status == codes.OPTIMAL
-    usable = optimal or (model.IsMIP and model.Status in (codes.TIME_LIMIT, codes.INTERRUPTED))
-    bound = getattr(model, "ObjBound", -math.inf) if usable else -math.inf
-    return (bound if abs(bound) < 1e20 else -math.inf), optimal
+    outputs = module.build_solver_module(model_type="mip")
+    model.update()
+    return outputs

@@ -23,6 +23,7 @@ class Chain:
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.nodes: list[Node] = [Input(shape)]
         self._open: Layer | None = None
+        self._assumptions: list[str] = []
 
     @property
     def size(self) -> int:
@@ -80,6 +81,7 @@ class Chain:
     def extend(self, other: Network, label: str) -> None:
         """Apply a whole network."""
         self.expect(other.inputs, label)
+        self._assumptions += [note for note in other.assumptions if note not in self._assumptions]
         start = self.close()
         for node in other.nodes[1:]:
             if isinstance(node, Layer):
@@ -99,7 +101,7 @@ class Chain:
             ones = torch.ones(self.size, dtype=torch.float64)
             self.affine(ones, ones * 0, "the output")
         self.close()
-        network = Network(tuple(self.nodes), tuple(assumptions))
+        network = Network(tuple(self.nodes), (*self._assumptions, *assumptions))
         network.check_finite()
         return network
 

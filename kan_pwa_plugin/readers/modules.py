@@ -2,6 +2,7 @@
 
 import io
 import math
+from dataclasses import replace
 from typing import Any
 
 import onnx
@@ -15,9 +16,10 @@ from ..network.graph import Network
 from . import pykan
 from .chain import Chain
 from .kan_layers import LAYER_KINDS
-from .probe import check_agreement, check_basis, check_traceable, probes, run, running_in, working_copy
+from .probe import check_agreement, check_basis, probes, run, running_in, working_copy
 from .registry import described, describer_of
 from .torch_layers import activation_of, append_torch_layer
+from .watch import WriteBack, check_traceable
 from .weights import Weights, as_float64
 
 # Upstream's classes whose forward pass applies `layers` in order.
@@ -25,9 +27,13 @@ _STACKS = ("FastKAN", "FasterKAN", "KAN")
 # A layer read by its structure must match in float64, far out too, where an edited copy might clamp.
 _EXACT_SCALES, _EXACT = (0.01, 0.1, 0.3, 1.0, 1.0, 3.0, 10.0, 100.0, 1e4, 1e6), 1e-9
 _TRACED_SCALES, _TRACED = (0.1, 0.3, 1.0, 3.0), 1e-4
+# A trace must match far out too. Float32 leaves too few digits to go as far.
+_FAR_SCALES = {torch.float64: (1.0, 10.0, 30.0, 100.0, 1e3, 1e4, 1e6), torch.float32: (1.0, 10.0, 30.0, 100.0, 1e3)}
+_UNROUNDED = 1e-12
 _OPSET = 17
 
 
+@torch.inference_mode(False)  # tensors made in that mode do not count their changes
 def network_from_module(module: nn.Module, example_input: Any = None) -> Network:
     """Read a module as it is in eval mode, leaving it untouched."""
     if isinstance(module, torch.jit.ScriptModule):
@@ -50,7 +56,7 @@ def network_from_module(module: nn.Module, example_input: Any = None) -> Network
         if registered:
             raise
     dtype = next((p.dtype for p in module.parameters() if p.dtype == torch.float64), torch.float32)
-    return _traced(working_copy(module, dtype), example.to(dtype))
+    return _traced(module, example, dtype)
 
 
 def _example(module: nn.Module, given: Any) -> Tensor:
@@ -100,7 +106,7 @@ def _append(chain: Chain, module: Any, x: Tensor, name: str, trace_parts: bool) 
         except ModelError:
             if not trace_parts or describer_of(module) is not None:
                 raise
-            part = _traced(working_copy(module, torch.float32), x.float())
+            part = _traced(module, x, torch.float32)
         chain.extend(part, label)
 
 
@@ -178,24 +184,56 @@ class _Live:
         return float(self._layer.layernorm.eps)
 
 
-def _traced(twin: nn.Module, example: Tensor) -> Network:
-    """Export a working copy to ONNX in memory, and read that."""
+def _traced(module: nn.Module, example: Tensor, dtype: torch.dtype) -> Network:
+    """Read the export of a float64 copy, so that constants fold in float64, or failing that of a ``dtype`` copy.
+
+    The latter is the network's ``original`` either way, since onnxruntime lacks many operators in float64.
+    """
     from .onnx import network_from_onnx
 
+    twin, name = _quiet_copy(module, dtype), type(module).__name__
+    own = _exported(twin, example.to(dtype))
+    try:
+        double = twin if dtype == torch.float64 else _quiet_copy(module, torch.float64)
+        network = network_from_onnx(own if double is twin else _exported(double, example), own)
+        twin, dtype = double, torch.float64
+    except ModelError:
+        if dtype == torch.float64:
+            raise
+        network = network_from_onnx(own)
+    for scales in _TRACED_SCALES, _FAR_SCALES[dtype]:
+        check_agreement(network, twin, probes(example.to(dtype), scales), _TRACED)
+    if dtype != torch.float64:
+        note = f"{name} could not be traced in float64, so its constants are taken as float32 computes them."
+    else:
+        try:
+            check_agreement(network, twin, probes(example, _TRACED_SCALES), _UNROUNDED)
+            return network
+        except ModelError:
+            note = f"{name} is taken as its ONNX export, which rounds some constants, such as a slope or an epsilon."
+    return replace(network, assumptions=(*network.assumptions, note))
+
+
+def _quiet_copy(module: nn.Module, dtype: torch.dtype) -> nn.Module:
+    twin = working_copy(module, dtype)
     for part in twin.modules():
         if _author(part) == "MultKAN":
             vars(part)["save_act"] = False  # statistics over the batch, which pykan keeps for its plots
-    check_traceable(twin, example)
+    return twin
+
+
+def _exported(twin: nn.Module, example: Tensor) -> onnx.ModelProto:
+    """Export a working copy to ONNX in memory."""
+    check_traceable(twin, example, exported=True)
     file = io.BytesIO()
     try:
-        with running_in(example.dtype):
-            torch.onnx.export(twin, (example[:1],), file, dynamo=False, opset_version=_OPSET)  # type: ignore[arg-type]
+        with running_in(example.dtype), WriteBack():
+            row = example[:1].clone()  # the forward pass may change its input
+            torch.onnx.export(twin, (row,), file, dynamo=False, opset_version=_OPSET)  # type: ignore[arg-type]
     except Exception as error:  # The exporter raises many unrelated types.
         reason = str(error).strip().partition("\n")[0]
         raise ModelError(
             f"{type(twin).__name__} is not a known KAN and cannot be exported to ONNX ({reason}); "
             "export it yourself, or describe its layers with register_basis"
         ) from error
-    network = network_from_onnx(onnx.load_from_string(file.getvalue()))
-    check_agreement(network, twin, probes(example, _TRACED_SCALES), _TRACED)
-    return network
+    return onnx.load_from_string(file.getvalue())

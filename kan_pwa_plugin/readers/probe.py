@@ -2,13 +2,12 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from ..errors import ModelError
 from ..network.basis import Basis
@@ -129,53 +128,3 @@ def check_basis(basis: Basis, neurons: int) -> None:
         if missed.any():
             where = z[missed.any(-2)][0]
             raise ModelError(f"{basis.name}'s derivative or curvature does not enclose its values near z = {where:.6g}")
-
-
-class _ValueWatch(TorchFunctionMode):
-    """Notes the first call by which a value that depends on the input leaves torch."""
-
-    _EXITS = {
-        "__bool__",
-        "__int__",
-        "__float__",
-        "__index__",
-        "__array__",
-        "item",
-        "tolist",
-        "numpy",
-        "equal",
-        "allclose",
-    }
-
-    def __init__(self, x: Tensor) -> None:
-        super().__init__()
-        self.dependent = {id(x): x}
-        self.exit: str | None = None
-
-    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if any(id(tensor) in self.dependent for tensor in _tensors([args, list((kwargs or {}).values())])):
-            name = getattr(func, "__name__", "")
-            if name in self._EXITS:
-                self.exit = self.exit or name
-            self.dependent |= {id(tensor): tensor for tensor in _tensors(args[0] if name == "__setitem__" else result)}
-        return result
-
-
-def _tensors(value: Any) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _tensors(item)
-
-
-def check_traceable(module: nn.Module, example: Tensor) -> None:
-    """Refuse a forward pass that looks at its input's values in Python, as a trace would keep only one branch."""
-    with _ValueWatch(example) as watch:
-        run(module, example)
-    if watch.exit is not None:
-        raise ModelError(
-            f"{type(module).__name__}'s forward pass takes a value that depends on the input into Python "
-            f"({watch.exit}), so no trace of it holds for all inputs; use tensor operations such as torch.where"
-        )

@@ -19,11 +19,7 @@ METHODS = [
 ]
 # A jump costs its own height however fine the grid, so that gap cannot close.
 CONTINUOUS = sorted(set(FAMILIES) - {"elementwise"})
-
-
-def noise(name):
-    """The residual model has Python constants, which are float32 as it is loaded and float64 in its double."""
-    return 1e-6 if name == "residual" else 1e-13
+NOISE = 1e-13
 
 
 def boxes(name):
@@ -42,7 +38,7 @@ def test_every_method_contains_what_inputs_attain(name):
         low, high = attained(truth, box_of(network, lower, upper))
         for options in METHODS:
             result = kp.bounds(network, lower, upper, **options)
-            assert_contains(result, low, high, noise(name))
+            assert_contains(result, low, high, NOISE)
             if kind == "zero width":
                 assert (result.upper - result.lower).max() < 1e-5, options
 
@@ -54,8 +50,8 @@ def test_saved_abstraction_is_within_its_error_bound(name, tmp_path):
         kp.abstract(network, lower, upper).save(tmp_path / "a.onnx")
         abstraction, x = kp.load(tmp_path / "a.onnx"), sample(box_of(network, lower, upper), 2000)
         y = truth(x).detach().numpy()
-        assert (abs(abstraction(x.numpy()) - y) <= abstraction.error_bound + noise(name) * (1 + abs(y))).all()
-        assert_contains(kp.bounds(abstraction, lower, upper), y.min(0), y.max(0), noise(name))
+        assert (abs(abstraction(x.numpy()) - y) <= abstraction.error_bound + NOISE * (1 + abs(y))).all()
+        assert_contains(kp.bounds(abstraction, lower, upper), y.min(0), y.max(0), NOISE)
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
@@ -64,10 +60,10 @@ def test_branch_and_bound_converges_on_two_inputs(name):
     result = kp.bounds(network, -1, 1, "bab", outputs=[0], gap=0.005, timeout=120)
     assert result.status == "optimal"
     reached = truth(box_of(network, result.argmin[0], result.argmax[0]).lower)[0, 0].item()
-    assert reached == pytest.approx(result.attained_lower[0], abs=1e-9 + noise(name))
+    assert reached == pytest.approx(result.attained_lower[0], abs=1e-9 + NOISE)
     assert result.upper - result.lower <= 1.00501 * (result.attained_upper - result.attained_lower)
     low, high = attained(truth, box_of(network, -1, 1), count=20000)
-    assert_contains(result, low[:1], high[:1], noise(name))
+    assert_contains(result, low[:1], high[:1], NOISE)
 
 
 @pytest.mark.parametrize("name", ["mlp-relu", "mlp-leaky-relu"])

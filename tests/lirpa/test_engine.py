@@ -5,10 +5,13 @@ import sys
 import numpy as np
 import pytest
 import torch
+from torch import nn
 
 import kan_pwa_plugin as kp
 from kan_pwa_plugin import lirpa
 from kan_pwa_plugin.lirpa import host
+from kan_pwa_plugin.milp import gurobi
+from kan_pwa_plugin.milp.outcome import Outcome
 from tests.lirpa.tools import assert_contains, family, sampled, width
 
 LOWER = torch.tensor([[0.2, -0.6], [-1.0, 0.25], [0.3, -0.7]], dtype=torch.float64)
@@ -94,3 +97,47 @@ def test_a_missing_host_says_how_to_install_it(monkeypatch):
     for call in host.register, lambda: lirpa.to_module(family("mlp-tanh")):
         with pytest.raises(kp.MissingDependencyError, match="pip install --no-deps"):
             call()
+
+
+def relu_network(seed):
+    torch.manual_seed(seed)
+    return nn.Sequential(nn.Linear(2, 4), nn.ReLU(), nn.Linear(4, 4), nn.ReLU(), nn.Linear(4, 1)).double()
+
+
+@pytest.mark.parametrize("factor", [1e-25, 1e-14, 1e-10, 1e-7, 1e8, 1e10, 1e25])
+@pytest.mark.parametrize("undone_by", ["inputs", "weights"])
+def test_milp_on_badly_scaled_networks(factor, undone_by):
+    pytest.importorskip("gurobipy")
+    for seed in range(4):
+        model, edge = relu_network(seed), torch.full((1, 2), 2.0, dtype=torch.float64)
+        plain = kp.bounds(model, -2, 2, "milp", solver="highs")
+        model[0].weight.data *= factor
+        if undone_by == "inputs":
+            edge /= factor
+        else:
+            model[0].bias.data *= factor
+            model[2].weight.data /= factor
+        result = kp.bounds(model, -edge, edge, "milp", engine="lirpa")
+        assert_contains(ends(result), sampled(model, -edge, edge))
+        assert not any("cannot be right" in note for note in result.notes)
+        if factor in (1e-7, 1e8):
+            assert width(ends(result)) < width(ends(plain)) + 1e-3
+
+
+def test_a_milp_bound_that_samples_contradict_is_discarded(monkeypatch):
+    pytest.importorskip("gurobipy")
+    monkeypatch.setattr(gurobi, "solve", lambda *_: Outcome(0.99, None, True))
+    result = kp.bounds(relu_network(0), LOWER[1:2], UPPER[1:2], "milp", engine="lirpa")
+    assert_contains(ends(result), sampled(relu_network(0), LOWER[1:2], UPPER[1:2]))
+    assert any("CROWN bound was kept" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("layers", [1, 5])
+def test_alpha_crown_without_a_slope_to_choose(layers):
+    model, lower = relu_network(0)[:layers], torch.full((1, 2), 0.5, dtype=torch.float64)
+    found, crown = (
+        ends(kp.bounds(model, lower, lower + 1e-3, method, engine="lirpa", pieces=3))
+        for method in ("alpha-crown", "crown")
+    )
+    assert_contains(found, sampled(model, lower, lower + 1e-3))
+    torch.testing.assert_close(found, crown)

@@ -1,22 +1,16 @@
 """Drive auto_LiRPA as its users do, and sample the truth to compare with."""
 
-import warnings
 from contextlib import contextmanager
-from functools import cache
 
 import torch
 
-import kan_pwa_plugin as kp
 from kan_pwa_plugin import lirpa
 from kan_pwa_plugin.lirpa.host import is_legacy
-from tests.families.models import FAMILIES, example_input
+from tests import tools
 
 
-@cache
 def family(name, inputs=2, seed=0):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return kp.load(FAMILIES[name](inputs, seed), example_input=example_input(name, inputs))
+    return tools.family(name, inputs, seed)[1]
 
 
 @contextmanager

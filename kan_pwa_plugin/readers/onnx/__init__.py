@@ -22,9 +22,12 @@ from .trace import trace
 __all__ = ["network_from_onnx", "read_model"]
 
 
-def network_from_onnx(model: onnx.ModelProto) -> Network:
-    """The network that a self-contained model computes. Raises ModelError unless onnxruntime agrees with it."""
-    original = serialise(model)
+def network_from_onnx(model: onnx.ModelProto, replayed: onnx.ModelProto | None = None) -> Network:
+    """The network that a self-contained model computes. Raises ModelError unless onnxruntime agrees with it.
+
+    ``replayed`` is the same model in another floating type, which onnxruntime then runs in its place.
+    """
+    original = serialise(model if replayed is None else replayed)
     signature = signature_of(model)
     try:
         with np.errstate(all="ignore"):
