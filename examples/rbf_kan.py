@@ -9,14 +9,15 @@ from torch import Tensor, nn
 class RbfLayer(nn.Module):
     def __init__(self, inputs: int, outputs: int, centres: Tensor, base: bool) -> None:
         super().__init__()
-        self.rbf = nn.ParameterDict({"grid": nn.Parameter(centres.clone(), requires_grad=False)})
+        self.rbf = nn.Module()
+        self.rbf.register_buffer("grid", centres.clone())
         self.width = float(centres[-1] - centres[0]) / (len(centres) - 1)
         self.spline_linear = nn.Linear(inputs * len(centres), outputs, bias=False)
         nn.init.normal_(self.spline_linear.weight, std=min(0.1, inputs**-0.5 / 2))
         self.base_linear = nn.Linear(inputs, outputs) if base else None
 
     def forward(self, x: Tensor) -> Tensor:
-        distance = (x.unsqueeze(-1) - self.rbf["grid"]) / self.width
+        distance = (x.unsqueeze(-1) - self.rbf.get_buffer("grid")) / self.width
         y = self.spline_linear(distance.square().neg().exp().flatten(1))
         return y if self.base_linear is None else y + self.base_linear(nn.functional.silu(x))
 
