@@ -28,6 +28,7 @@ class Ascent(NamedTuple):
     #: for the input and each node with curves, its parts [box, spec, part, size]. Kept only with a goal.
     weights: Tensor
     parts: dict[int, Tensor]
+    steps: int
 
     def mean(self, index: int) -> Tensor:
         """[box, spec, size] where the mixture puts a node on average."""
@@ -72,6 +73,7 @@ def ascend(
     slopes = start if start.offsets or not sites else slopes_at(offsets)
     found, gradient, point = evaluate(slopes)
     weights, points = torch.ones_like(found.bound).unsqueeze(-1), point.unsqueeze(-2)
+    step = 0
     if sites:
         unit, height = _units(relaxation, objective, found, sites)
         value = found.bound.unsqueeze(-1)
@@ -91,7 +93,7 @@ def ascend(
             bundle.add(trial, found.bound.unsqueeze(-1), gradient * unit, point)
         slopes, (weights, points) = slopes_at(torch.addcmul(initial, bundle.best_point, unit)), bundle.mixture()
     parts = points.split([network.nodes[index].size for index in watched], -1) if watched else ()
-    return Ascent(slopes, weights, dict(zip(watched, parts, strict=True)))
+    return Ascent(slopes, weights, dict(zip(watched, parts, strict=True)), step + 1)
 
 
 def site_heights(

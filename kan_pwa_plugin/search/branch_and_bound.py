@@ -19,6 +19,7 @@ from .pool import Pool
 from .subproblems import Bounder, narrowed
 
 _MOST_STEPS = 24
+_OTHER_WORK = 5  # the rest of a round takes about as long as this many steps
 # A round should take this many times its fixed cost. Larger batches waste work on subproblems that need no split.
 _ROUND_LENGTH = 4
 _FEWEST_ROWS, _MOST_ROWS = 32, 4096
@@ -116,7 +117,7 @@ class BranchAndBound:
             tree.started = True
             tree.seconds += seconds * float(own.double().mean())
         self.subproblems += len(rows)
-        self._pace(len(rows), levels, seconds)
+        self._pace(len(rows), levels, seconds / (batch.ascent.steps + _OTHER_WORK))
         return torch.cat([batch.ascent.mean(0)[:, 0], batch.ascent.parts[0][:, 0, -1]]), owner.repeat(2)
 
     def _next_batch(self, order: Sequence[int]) -> tuple[Tensor, Tensor, Tensor, int]:
@@ -142,8 +143,8 @@ class BranchAndBound:
         return rows, bounds.repeat(2**levels), owner.repeat(2**levels), levels
 
     def _pace(self, rows: int, levels: int, seconds: float) -> None:
-        """Size the next batch. The quickest round so far stands for the fixed cost; the roots' takes more steps."""
-        self._fixed_cost = fixed = min(self._fixed_cost, seconds if levels else seconds / 2)
+        """Size the next batch. ``seconds`` is for one step of ascent, and the quickest so far is its fixed cost."""
+        self._fixed_cost = fixed = min(self._fixed_cost, seconds)
         if levels and 4 * rows > self._batch:
             affordable = rows * (_ROUND_LENGTH - 1) * fixed / max(seconds - fixed, 1e-6)
             self._batch = int(min(self._most, 2 * self._batch, max(self._fewest, affordable)))
