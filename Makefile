@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint install
 
 demo: install
-	$(BIN)/kan-pwa compare examples/demo.onnx --radius 1
+	$(BIN)/kan-pwa compare examples/demo.onnx --radius 1 --solver highs
 
 test: lint
 	$(BIN)/pytest -q -n 2
