@@ -9,7 +9,6 @@ import torch
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.abstraction.abstraction import Abstraction
 from kan_pwa_plugin.abstraction.building import table_length, univariate
-from kan_pwa_plugin.abstraction.knapsack import knapsack
 from kan_pwa_plugin.abstraction.planning import Plan
 from kan_pwa_plugin.abstraction.relu_form import float32_hull
 from kan_pwa_plugin.api.results import Bounds
@@ -73,17 +72,16 @@ class Subject:
         record: Record = {"seconds": time.perf_counter() - started, "objective": made.summary.objective}
         record["error_bound"] = made.error_bound[self._outputs].mean()
         if fit.allocation == "knapsack":
-            # The tables once more on their own: that times the DP, and shows what the knapsack alone would choose.
+            # The tables once more on their own: that times the DP.
             corner = torch.full((1, self._network.inputs), fit.fitted / 2, dtype=torch.float64)
             with torch.no_grad():
                 domains = univariate(self._network, float32_hull(Interval(-corner, corner)))
                 started = time.perf_counter()
-                plan = Plan(
+                Plan(
                     domains, fit.breakpoints, fit.sensitivities, self._weights, table_length(fit.breakpoints, fit.k)
                 )
             record["dp_seconds"] = time.perf_counter() - started
-            best = knapsack(plan.costs, fit.k * made.summary.units).cost
-            record["fell_back"] = made.summary.objective > best * (1 + 1e-9)
+            record["fell_back"] = made.summary.allocation == "uniform"
         if fit.k == PIECES and fit.sensitivities == "lipschitz":
             record["sampled_error"], record["searched_error"] = self._true_error(made, fit.fitted / 2)
         return record

@@ -58,7 +58,7 @@ def build(network: Network, box: Interval, recipe: Recipe, deadline: Deadline = 
     builder = _Builder(univariate(network, float32_hull(box), deadline), recipe, deadline)
     form, allocation = builder.to_error(recipe.max_error) if recipe.max_error is not None else builder.to_budget()
     summary = Summary(
-        recipe.allocation,
+        allocation.name,
         recipe.breakpoints,
         recipe.sensitivities,
         builder.units,
@@ -122,7 +122,7 @@ class _Builder:
 
     def _spend(self, plan: Plan, budget: int) -> tuple[Network, Allocation]:
         if not self.units:
-            options = [Allocation(np.zeros(0, np.int64), 0.0, 0.0)]
+            options = [Allocation(np.zeros(0, np.int64), 0.0, 0.0, self._recipe.allocation)]
         else:
             options = [uniform(plan.costs, budget)]
             if self._recipe.allocation == "knapsack":

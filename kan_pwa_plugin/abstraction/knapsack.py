@@ -20,12 +20,13 @@ class Allocation(NamedTuple):
     cost: float
     #: How far the cost may be above the optimum; 0 when it is proved optimal.
     gap: float
+    name: str = "knapsack"
 
 
 def uniform(costs: NDArray[np.float64], budget: int) -> Allocation:
     """The paper's *Vanilla*: the same count for every unit. ``costs[u, p − 1]`` is unit u's cost with p pieces."""
     pieces = np.full(len(costs), min(budget // len(costs), costs.shape[1]))
-    return _settled(costs, pieces - 1, 0.0)
+    return _settled(costs, pieces - 1, 0.0)._replace(name="uniform")
 
 
 def knapsack(costs: NDArray[np.float64], budget: int, exact_cells: int = _EXACT_CELLS) -> Allocation:
