@@ -26,6 +26,10 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         scratch.replace(target)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+    except InputError as error:  # the block may itself write atomically, and then knows only the scratch name
+        if str(scratch) not in str(error):
+            raise
+        raise InputError(str(error).replace(str(scratch), str(path))) from error
     finally:
         with suppress(OSError):
             scratch.unlink()

@@ -77,9 +77,7 @@ class Subject:
             with torch.no_grad():
                 domains = univariate(self._network, float32_hull(Interval(-corner, corner)))
                 started = time.perf_counter()
-                Plan(
-                    domains, fit.breakpoints, fit.sensitivities, self._weights, table_length(fit.breakpoints, fit.k)
-                )
+                Plan(domains, fit.breakpoints, fit.sensitivities, self._weights, table_length(fit.breakpoints, fit.k))
             record["dp_seconds"] = time.perf_counter() - started
             record["fell_back"] = made.summary.allocation == "uniform"
         if fit.k == PIECES and fit.sensitivities == "lipschitz":

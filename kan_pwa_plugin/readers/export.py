@@ -17,7 +17,7 @@ from ..network.graph import Network
 from ..network.nodes import Curves, Layer, Normalised, Product
 from ..network.recognise import expression_of
 from .onnx.check import compare
-from .onnx.file import serialise
+from .onnx.file import ASSUMPTIONS, serialise
 from .onnx.ranges import TRUTHS
 from .onnx.replay import Session
 
@@ -52,13 +52,18 @@ def to_onnx(network: Network) -> onnx.ModelProto:
         [helper.make_tensor_value_info("y", TensorProto.FLOAT, ["batch", network.outputs])],
         writer.weights,
     )
-    return helper.make_model(
+    model = helper.make_model(
         graph,
         opset_imports=[helper.make_opsetid("", OPSET)],
         ir_version=IR_VERSION,
         producer_name="kan-pwa-plugin",
         producer_version=__version__,
     )
+    if network.assumptions:
+        helper.set_model_props(
+            model, {ASSUMPTIONS: "\n".join(f"Before export: {line}" for line in network.assumptions)}
+        )
+    return model
 
 
 class _Writer:

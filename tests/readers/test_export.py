@@ -1,5 +1,7 @@
 """What is written runs in onnxruntime, and reads back with the same structure."""
 
+import gzip
+
 import numpy as np
 import onnx
 import pytest
@@ -13,9 +15,11 @@ from kan_pwa_plugin.network.expression import Z
 from kan_pwa_plugin.network.gaussian import Gaussian
 from kan_pwa_plugin.network.graph import Network
 from kan_pwa_plugin.network.nodes import Curves, Input, Layer
+from kan_pwa_plugin.readers import load_network
 from kan_pwa_plugin.readers.export import export
 from kan_pwa_plugin.readers.onnx import network_from_onnx, read_model
-from kan_pwa_plugin.readers.onnx.replay import run_onnx
+from kan_pwa_plugin.readers.onnx.replay import Session
+from tests.families.models import FAMILIES
 from tests.readers.onnx_tools import Formula, RadialLayer, bases, exported, kinds, samples, seeded
 from tests.readers.test_onnx_structure import FAMILIES, stacked
 
@@ -56,7 +60,7 @@ def test_round_trip(name, tmp_path):
     model = read_model(path)
     assert model.ir_version == 8
     assert {node.domain for node in model.graph.node} == {""}
-    np.testing.assert_allclose(run_onnx(path.read_bytes(), x), module(torch.from_numpy(x)).detach(), 1e-4, 1e-4)
+    np.testing.assert_allclose(Session(path.read_bytes())(x), module(torch.from_numpy(x)).detach(), 1e-4, 1e-4)
     again = network_from_onnx(model)
     assert again.input_shape == shape
     assert outline(again) == outline(network)
@@ -68,7 +72,7 @@ def test_round_trip(name, tmp_path):
 def test_bases_built_directly(basis, tmp_path):
     network, x = one_layer(basis), samples((2,))
     export(network, tmp_path / "model.onnx")
-    np.testing.assert_allclose(run_onnx((tmp_path / "model.onnx").read_bytes(), x), network(x), 1e-5)
+    np.testing.assert_allclose(Session((tmp_path / "model.onnx").read_bytes())(x), network(x), 1e-5)
 
 
 def test_a_users_basis_needs_the_right_formula(tmp_path):
@@ -81,7 +85,7 @@ def test_a_users_basis_needs_the_right_formula(tmp_path):
     assert not list(tmp_path.iterdir())
     basis.expr = Z**3
     export(one_layer(basis), path)
-    assert run_onnx(path.read_bytes(), np.array([[1.0, 2.0]])).item() == 1 + 1 + 2 * 8
+    assert Session(path.read_bytes())(np.array([[1.0, 2.0]])).item() == 1 + 1 + 2 * 8
 
 
 @pytest.mark.parametrize(("weight", "message"), [(1e60, "too large for float32"), (np.nan, "NaN")])
@@ -96,3 +100,16 @@ def test_a_refusal_leaves_the_old_file(weight, message, tmp_path):
 def test_a_missing_folder(tmp_path):
     with pytest.raises(InputError, match="cannot write"):
         export(one_layer(Hinges(torch.zeros(1))), tmp_path / "missing" / "model.onnx")
+
+
+def test_what_was_assumed_survives_the_export(tmp_path):
+    network = load_network(FAMILIES["fastkan"](3, 0).state_dict())
+    export(network, tmp_path / "model.onnx")
+    again = load_network(tmp_path / "model.onnx")
+    assert network.assumptions and again.assumptions == tuple(f"Before export: {line}" for line in network.assumptions)
+
+
+def test_a_gzipped_model_is_named_as_such(tmp_path):
+    (tmp_path / "model.onnx.gz").write_bytes(gzip.compress(b"model"))
+    with pytest.raises(ModelError, match="is gzipped; unpack it first"):
+        load_network(tmp_path / "model.onnx.gz")

@@ -7,7 +7,7 @@ from onnx import numpy_helper
 
 from kan_pwa_plugin.errors import InputError, ModelError
 from kan_pwa_plugin.readers.onnx import network_from_onnx, read_model
-from kan_pwa_plugin.readers.onnx.replay import run_onnx
+from kan_pwa_plugin.readers.onnx.replay import Session
 from kan_pwa_plugin.readers.onnx.trace import HANDLERS
 from tests.readers.onnx_tools import parsed, samples
 
@@ -40,7 +40,7 @@ def point_at(path, **entries):
 def test_external_data_ends_up_in_the_original(external):
     network = network_from_onnx(read_model(external))
     (external.parent / "data.bin").unlink()
-    np.testing.assert_allclose(run_onnx(network.original, X), X @ W, atol=1e-5)
+    np.testing.assert_allclose(Session(network.original)(X), X @ W, atol=1e-5)
     with pytest.raises(ModelError, match="data.bin.* is missing"):
         read_model(external)
 
@@ -173,12 +173,12 @@ def test_models_that_are_undefined_in_places(shift, notes):
 def test_input_shapes_and_types(declared, shape):
     network = network_from_onnx(parsed("y = Tanh(x)", x=f"{declared} x", y=f"{declared} y"))
     assert network.input_shape == shape
-    np.testing.assert_allclose(run_onnx(network.original, X), np.tanh(X), atol=2e-3 if "16" in declared else 1e-6)
-    assert run_onnx(network.original, X[:0]).shape == (0, 3)
+    np.testing.assert_allclose(Session(network.original)(X), np.tanh(X), atol=2e-3 if "16" in declared else 1e-6)
+    assert Session(network.original)(X[:0]).shape == (0, 3)
     with pytest.raises(InputError, match=r"\[batch, 3\]"):
-        run_onnx(network.original, X[:, :2])
+        Session(network.original)(X[:, :2])
 
 
 def test_a_single_row_built_into_a_dynamic_model():
     network = network_from_onnx(parsed("r = Reshape(x, s) y = Sin(r)", "int64[2] s = {1,3}"))
-    np.testing.assert_allclose(run_onnx(network.original, X), np.sin(X), atol=1e-6)
+    np.testing.assert_allclose(Session(network.original)(X), np.sin(X), atol=1e-6)

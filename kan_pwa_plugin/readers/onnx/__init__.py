@@ -14,7 +14,7 @@ from ...errors import ModelError
 from ...network.graph import Network
 from .assemble import assemble
 from .check import compare
-from .file import read_model, serialise
+from .file import ASSUMPTIONS, read_model, serialise
 from .replay import Session
 from .signature import signature_of
 from .trace import trace
@@ -29,10 +29,15 @@ def network_from_onnx(model: onnx.ModelProto, replayed: onnx.ModelProto | None =
     """
     original = serialise(model if replayed is None else replayed)
     signature = signature_of(model)
+    inherited = [
+        line for entry in model.metadata_props if entry.key == ASSUMPTIONS for line in entry.value.splitlines()
+    ]
     try:
         with np.errstate(all="ignore"):
             atoms, output = trace(model, signature)
-            network = Network(assemble(atoms, output, signature.shape), tuple(sorted(atoms.assumptions)), original)
+            network = Network(
+                assemble(atoms, output, signature.shape), (*inherited, *sorted(atoms.assumptions)), original
+            )
     except (RecursionError, MemoryError) as error:
         raise ModelError("the model is too deep or too large to read") from error
     network.check_finite()

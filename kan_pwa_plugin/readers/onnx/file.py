@@ -11,6 +11,8 @@ from ...errors import ModelError
 from ...files import PathLike
 
 _LARGEST = 2**31 - 1  # What one protobuf message can hold.
+#: The metadata entry in which an exported model keeps what was assumed in reading it, a sentence a line.
+ASSUMPTIONS = "kan_pwa_assumptions"
 
 
 def read_model(path: PathLike) -> onnx.ModelProto:
@@ -21,7 +23,10 @@ def read_model(path: PathLike) -> onnx.ModelProto:
             raise ModelError(f"cannot read {path}: it is not a regular file")
         if file.stat().st_size > _LARGEST:
             raise ModelError(f"cannot read {path}: it is larger than 2 GB")
-        model = onnx.ModelProto.FromString(file.read_bytes())
+        data = file.read_bytes()
+        if data.startswith(b"\x1f\x8b"):
+            raise ModelError(f"{path} is gzipped; unpack it first")
+        model = onnx.ModelProto.FromString(data)
     except OSError as error:
         raise ModelError(f"cannot read {path}: {error.strerror or error}") from error
     except DecodeError as error:

@@ -61,8 +61,3 @@ class Session:
         if np.size(y) % len(rows):
             raise ModelError(f"the model mixes the rows of a batch: {len(rows)} rows give {np.size(y)} numbers")
         return np.asarray(y, dtype=np.float64).reshape(len(rows), -1)
-
-
-def run_onnx(model_bytes: bytes, x: np.ndarray) -> np.ndarray:
-    """[batch, inputs] -> float64 [batch, outputs]. Keep a :class:`Session` to run one model many times."""
-    return Session(model_bytes)(x)
