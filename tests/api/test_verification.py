@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import kan_pwa_plugin as kp
-from kan_pwa_plugin.readers.onnx.replay import run_onnx
+from kan_pwa_plugin.readers.onnx.replay import Session
 from tests.families.models import FAMILIES, to_onnx
 
 SQUARE = "(assert (<= -0.3 X_0 0.3))(assert (<= -0.3 X_1 0.3))"
@@ -45,7 +45,7 @@ def test_thresholds_either_side_of_the_maximum(family):
     assert found.verdict == "sat"
     assert all(abs(Fraction(value)) <= Fraction("0.3") for value in found.counterexample)
     assert (found.counterexample.astype(np.float32) == found.counterexample).all()
-    assert (run_onnx(network.original, found.counterexample[None])[0] == found.outputs).all()
+    assert (Session(network.original)(found.counterexample[None])[0] == found.outputs).all()
     assert found.outputs[0] > inside
 
 
@@ -113,7 +113,7 @@ def test_a_property_about_every_row_of_a_fixed_batch():
     head = "(declare-network f (declare-input X real [2,2])(declare-output Y real [2,2]))"
     head += "".join(f"(assert (<= -1 X[{row},{i}] 1))" for row in (0, 1) for i in (0, 1))
     found = kp.verify(model, head + "(assert (> Y[0,1] Y[1,1]))")
-    first, second = run_onnx(model.SerializeToString(), found.counterexample.reshape(2, 2))
+    first, second = Session(model.SerializeToString())(found.counterexample.reshape(2, 2))
     assert found.verdict == "sat" and first[1] > second[1]
     assert kp.verify(model, head + "(assert (> Y[0,1] (+ Y[1,1] 100)))").verdict == "unsat"
 

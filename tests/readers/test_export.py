@@ -19,7 +19,7 @@ from kan_pwa_plugin.readers import load_network
 from kan_pwa_plugin.readers.export import export
 from kan_pwa_plugin.readers.onnx import network_from_onnx, read_model
 from kan_pwa_plugin.readers.onnx.replay import Session
-from tests.families.models import FAMILIES
+from tests.families.layers import FastKAN
 from tests.readers.onnx_tools import Formula, RadialLayer, bases, exported, kinds, samples, seeded
 from tests.readers.test_onnx_structure import FAMILIES, stacked
 
@@ -103,7 +103,7 @@ def test_a_missing_folder(tmp_path):
 
 
 def test_what_was_assumed_survives_the_export(tmp_path):
-    network = load_network(FAMILIES["fastkan"](3, 0).state_dict())
+    network = load_network(FastKAN([3, 4, 2]).state_dict())
     export(network, tmp_path / "model.onnx")
     again = load_network(tmp_path / "model.onnx")
     assert network.assumptions and again.assumptions == tuple(f"Before export: {line}" for line in network.assumptions)
