@@ -11,7 +11,6 @@ from ..clock import NEVER, Deadline
 from ..errors import InputError
 from ..network.basis import Interval
 from ..network.graph import Network
-from ..network.nodes import Product
 from ..propagation.methods import CROWN, relax
 from ..propagation.relaxation import Relaxation
 from .abstraction import Abstraction, Summary
@@ -47,7 +46,7 @@ def table_length(breakpoints: str, average: float) -> int:
 def univariate(network: Network, box: Interval, deadline: Deadline = NEVER) -> Relaxation:
     """The domains of all units on ``box`` [1, inputs], in an equal network that has no products."""
     relaxation = relax(network, box, CROWN, len(network.nodes), deadline)
-    if not any(isinstance(node, Product) for node in network.nodes):
+    if not network.has_products:
         return relaxation
     lowered = without_products(network, relaxation.ranges)
     return relax(lowered, box, CROWN, len(lowered.nodes), deadline)

@@ -40,8 +40,9 @@ def relu_network(network: Network, chosen: dict[int, Breakpoints], deadline: Dea
     for index in range(len(network.nodes)):
         deadline.check()
         if index > 0:
-            nodes.append(_centred(layers[index]))
-            drift.append(_drift(_centred(layers[index]), drift))
+            layer = _centred(layers[index])
+            nodes.append(layer)
+            drift.append(_drift(layer, drift))
         if index in chosen:
             exact = bool((drift[index] <= _EXACT * (1 + chosen[index].points.abs().amax(-1))).all())
             _replace_fan(network, index, chosen[index], layers, level=not exact)

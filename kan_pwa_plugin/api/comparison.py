@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..abstraction.abstraction import Abstraction, check_domain, form_of
+from ..abstraction.abstraction import Abstraction, check_domain
 from ..abstraction.building import build
 from ..abstraction.loading import load
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
@@ -76,7 +76,7 @@ def compare(
     Ctrl-C returns the rows so far.
     """
     subject, place = load(model), arguments.device_of(device)
-    network = form_of(subject) if isinstance(subject, Abstraction) else subject
+    network = arguments.network_in(subject)
     box, _ = arguments.boxes(network, lower, upper)
     if len(box.lower) > 1:
         raise InputError(f"compare takes one box, not {len(box.lower)}")

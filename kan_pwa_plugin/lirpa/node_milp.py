@@ -45,7 +45,7 @@ def add_part(
 
 def _pieces(relaxation: Relaxation, average: int) -> dict[int, Pieces]:
     network = relaxation.network
-    if all(basis.piecewise_linear for fan in network.fans.values() for basis in fan.bases):
+    if network.piecewise_linear:
         return exact_pieces(network, relaxation.ranges)
     weights = torch.ones_like(relaxation.ranges[-1].lower[0])
     plan = Plan(relaxation, "neuron", "lipschitz", weights, min(MOST_PIECES, max(16, 2 * average)))

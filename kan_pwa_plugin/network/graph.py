@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..errors import InputError, ModelError
 from .basis import Basis
-from .nodes import Input, Layer, Node
+from .nodes import Input, Layer, Node, Product
 
 _EVALUATION_ELEMENTS = 2**22
 _LARGEST_WEIGHT = 1e100
@@ -104,6 +104,10 @@ class Network:
         """The curves leaving each node that has any."""
         sources = sorted({term.source for layer in self.layers.values() for term in layer.curves})
         return {source: fan_of(self.layers, source) for source in sources}
+
+    @property
+    def has_products(self) -> bool:
+        return any(isinstance(node, Product) for node in self.nodes)
 
     @property
     def piecewise_linear(self) -> bool:

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ..errors import ModelError
 from ..network.basis import Basis
+from ..network.editing import renumbered
 from ..network.expression import Expr, Z, substitute
 from ..network.formulas import ACTIVATIONS
 from ..network.graph import Network
 from ..network.layer_norm import append_layer_norm
-from ..network.nodes import Curves, Input, Layer, Linear, Node, Product
+from ..network.nodes import Curves, Input, Layer, Linear, Node
 from ..network.recognise import basis_for
 
 
@@ -83,14 +84,8 @@ class Chain:
         self.expect(other.inputs, label)
         self._assumptions += [note for note in other.assumptions if note not in self._assumptions]
         start = self.close()
-        for node in other.nodes[1:]:
-            if isinstance(node, Layer):
-                linear = tuple(replace(term, source=term.source + start) for term in node.linear)
-                curves = tuple(replace(term, source=term.source + start) for term in node.curves)
-                node = replace(node, linear=linear, curves=curves)
-            elif isinstance(node, Product):
-                node = replace(node, left=node.left + start, right=node.right + start)
-            self.nodes.append(node)
+        position = list(range(start, start + len(other.nodes)))
+        self.nodes += [renumbered(node, position) for node in other.nodes[1:]]
         last = self.nodes[-1]
         if len(other.nodes) > 1 and isinstance(last, Layer) and last.limits is None:
             self._open = last

@@ -12,7 +12,6 @@ from ..abstraction.products import without_products
 from ..clock import Deadline
 from ..milp.solvers import Solver
 from ..network.graph import Network
-from ..network.nodes import Product
 from ..progress import task
 from ..propagation.backward import CHORDS
 from ..propagation.methods import ALPHA_CROWN, CROWN, relax
@@ -85,7 +84,7 @@ class Search:
     def solve(self, solver: Solver, formulation: str) -> Extremes:
         """MILPs, easiest objective first, each with an equal share of the time that is left."""
         relaxation, node = self._root.relaxation, self._root.objective.node
-        if any(isinstance(part, Product) for part in relaxation.network.nodes):
+        if relaxation.network.has_products:
             lowered = without_products(relaxation.network, relaxation.ranges)
             node += len(lowered.nodes) - len(relaxation.network.nodes)
             relaxation = relax(lowered, relaxation.ranges[0], CROWN, len(lowered.nodes), self._deadline)

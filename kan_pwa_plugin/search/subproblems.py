@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..clock import Deadline
 from ..network.basis import Interval
-from ..network.nodes import Product
 from ..propagation.ascent import Ascent, ascend
 from ..propagation.backward import Backward, Objective, Site, Slopes, backward
 from ..propagation.grids import Spacing
@@ -50,7 +49,7 @@ class Bounder:
         self._network = root.network
         self._few_inputs = has_few_inputs(root.ranges[0])
         # Products inflate the sensitivities, which would then only make the grids needlessly fine.
-        guide = not any(isinstance(node, Product) for node in root.network.nodes)
+        guide = not root.network.has_products
         self._felt = {source: weight.norm(dim=0) * guide for source, weight in felt.items()}
         self._widths = {index: bounds.width for index, bounds in enumerate(root.ranges)}
         self._cells = dict.fromkeys(root.network.fans, 48.0)
