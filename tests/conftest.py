@@ -11,3 +11,8 @@ settings.load_profile("quick")
 # The tests run in parallel processes, and small tensors gain nothing from threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Keep a file's content out of a test's name. Parallel workers must agree on names, and archives hold the time."""
+    return argname if isinstance(val, bytes) else None

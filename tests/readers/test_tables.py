@@ -13,6 +13,7 @@ from kan_pwa_plugin.readers.instances import Instance, locate, read_instances
 from kan_pwa_plugin.readers.text import MEBIBYTE, read_text
 
 CLEAN = "-1.5,0.25\n0.001,2\n"
+PACKED = gzip.compress(CLEAN.encode(), mtime=0)
 
 
 @pytest.fixture
@@ -28,7 +29,7 @@ def file(tmp_path):
     "content",
     [
         *(CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
-        gzip.compress(CLEAN.encode()),
+        PACKED,
         ("größe,höhe\n" + CLEAN).encode("cp1252"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
@@ -68,7 +69,7 @@ def test_every_spelling_gives_the_same_numbers(file, content):
         ("a,b\n", "not a row of numbers"),
         ("\n\n", "empty"),
         (b"\x01\x00\x02\x03\x04\x05\x06\x07", "not a text file"),
-        (gzip.compress(CLEAN.encode())[:-9], "gzip"),
+        (PACKED[:-9], "gzip"),
     ],
 )
 def test_faults_and_ambiguities_are_named(file, content, message):
