@@ -1,5 +1,6 @@
 import os
 
+import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
@@ -11,6 +12,12 @@ settings.load_profile("quick")
 # The tests run in parallel processes, and small tensors gain nothing from threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    """A test draws the same weights whichever worker runs it, and after whichever other test."""
+    torch.manual_seed(0)
 
 
 def pytest_make_parametrize_id(val, argname):
