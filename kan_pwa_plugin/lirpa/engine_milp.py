@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from torch import Tensor
 from ..clock import Deadline
 from ..errors import SolverError
 from ..milp import gurobi
-from ..milp.model import Builder, Floats, Rows, Scaled
-from ..milp.outcome import Task
+from ..milp.model import Builder, Floats, Model, Rows, Scaled
+from ..milp.outcome import Outcome, Task
 from ..milp.solvers import Solver
 from ..network.basis import Interval
 from ..network.graph import Network
@@ -26,6 +27,9 @@ _LARGEST = 1e18  # Gurobi takes numbers from 1e20 for infinite
 # its binary variable, need not be.
 _DROPPED = 2e-13
 _SAMPLES = 256
+# The host's chains of equations can leave no interior, and Gurobi's presolve then cuts off real solutions. Rows are
+# widened, and by two amounts, since the rare wrong answer that remains comes and goes with the amount.
+_WIDENINGS = (2e-6, 2e-7)
 
 
 def solve(
@@ -57,7 +61,7 @@ def solve(
         own.require(Rows(1).add_linear(_array(spec)[None], outputs).add_each(-1.0, objective), 0.0, 0.0)
         column, offset, scale = (part[0] for part in objective)
         try:
-            outcome = gurobi.solve(Task(own.model(), int(column), _GAP), deadline.share(1 / (len(specs) - i)), False)
+            outcome = _least_answer(own.model(), int(column), deadline.share(1 / (len(specs) - i)))
         except SolverError as error:
             raise SolverError(f'{error}; use fewer pieces, or engine="native", which can use HiGHS') from error
         solver.used.add("gurobi")
@@ -69,6 +73,15 @@ def solve(
         elif bound > known[i]:
             least[i] = bound
     return least, closed
+
+
+def _least_answer(model: Model, column: int, deadline: Deadline) -> Outcome:
+    """The weakest of Gurobi's bounds on the widened models."""
+    outcomes = []
+    for done, room in enumerate(_WIDENINGS):
+        wider = replace(model, row_lower=model.row_lower - room, row_upper=model.row_upper + room)
+        outcomes.append(gurobi.solve(Task(wider, column, _GAP), deadline.share(1 / (len(_WIDENINGS) - done)), False))
+    return Outcome(min(outcome.bound for outcome in outcomes), None, all(outcome.optimal for outcome in outcomes))
 
 
 def _note(solver: Solver, note: str) -> None:

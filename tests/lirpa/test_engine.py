@@ -141,3 +141,18 @@ def test_alpha_crown_without_a_slope_to_choose(layers):
     )
     assert_contains(found, sampled(model, lower, lower + 1e-3))
     torch.testing.assert_close(found, crown)
+
+
+@pytest.mark.parametrize("seed", [21, 82, 196, 385])
+def test_milp_on_weights_of_very_different_sizes(seed):
+    pytest.importorskip("gurobipy")
+    torch.manual_seed(seed)
+    random, slope = np.random.default_rng(seed), (0, 1e-8, 1e-5, 0.01)[seed % 4]
+    activation = nn.LeakyReLU(slope) if slope else nn.ReLU()
+    model = nn.Sequential(nn.Linear(2, 4), activation, nn.Linear(4, 3), activation, nn.Linear(3, 2)).double()
+    for layer in model[::2]:
+        layer.weight.data *= torch.tensor(10 ** random.uniform(-5, 5, tuple(layer.weight.shape)))
+    values = model(torch.cartesian_prod(*[torch.linspace(-1, 1, 101).double()] * 2)).detach().numpy()
+    result = kp.bounds(model, -1, 1, "milp", engine="lirpa")
+    assert (result.lower <= values).all() and (values <= result.upper).all()
+    assert not any("cannot be right" in note for note in result.notes)
