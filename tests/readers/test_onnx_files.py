@@ -124,7 +124,7 @@ REFUSED = {
     "not a float": parsed("y = Cast<to=1>(x)", x="int64[N,3] x"),
     "the limit is": parsed("y = Expand(x, s)", "int64[3] s = {1000000000,1,3}"),
     "opset 6": parsed("y = Relu(x)", opset=6),
-    "cannot be read faithfully": parsed("i = Cast<to=7>(x) j = Div(i, k) y = Cast<to=1>(j)", "int64 k = {2}"),
+    "cannot be read faithfully": parsed("h = Cast<to=10>(x) y = Cast<to=1>(h)"),
 }
 
 

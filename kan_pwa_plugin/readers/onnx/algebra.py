@@ -120,7 +120,10 @@ def _summed(atoms: Atoms, op: str, rows: np.ndarray) -> Outcome:
 def _scaled(atoms: Atoms, op: str, rows: np.ndarray) -> Outcome:
     x, y = rows.T
     if op == "Div":
-        return _finite(y["atom"] == NONE, make(x["atom"], x["scale"] / y["offset"], x["offset"] / y["offset"]))
+        # 49 · (1 / 49) is under 1, which would put a whole step of a staircase on the wrong side of a later jump.
+        stepped = atoms.made_by(x["atom"], "Floor", "Ceil", "Round") & (np.abs(np.frexp(y["offset"])[0]) != 0.5)
+        quotient = make(x["atom"], x["scale"] / y["offset"], x["offset"] / y["offset"])
+        return _finite((y["atom"] == NONE) & ~stepped, quotient)
     x, y = np.where(x["atom"] == NONE, rows.T[::-1], rows.T)
     return _finite(y["atom"] == NONE, affine(x, y["offset"]))
 

@@ -20,6 +20,8 @@ class Call:
     outputs: int
     opset: int
     atoms: Atoms
+    #: The type that the model gives the result, if that depends on the input.
+    dtype: np.dtype
 
     @property
     def x(self) -> np.ndarray:

@@ -4,7 +4,6 @@ import math
 from functools import reduce
 
 import numpy as np
-import onnx
 
 from ...network.expression import OPERATORS
 from .algebra import Value
@@ -34,10 +33,9 @@ def _primitive(call: Call) -> np.ndarray:
 
 
 def _cast(call: Call) -> np.ndarray:
-    x, to = call.x, call.get("to")
-    dtype = call.inputs[1].dtype if to is None else onnx.helper.tensor_dtype_to_np_dtype(to)
+    x, dtype = call.x, call.dtype
     if dtype.kind not in "iub":
-        return x if is_traced(x) else x.astype(np.float64 if dtype.names else dtype).astype(np.float64)
+        return x if is_traced(x) else x.astype(dtype).astype(np.float64)
     if not is_traced(x):
         return x.astype(dtype)
     truths = call.atoms.made_by(x["atom"], *TRUTHS).all()

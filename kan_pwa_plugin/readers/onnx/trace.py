@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import onnx
@@ -11,7 +11,7 @@ import onnx.inliner
 from onnx import GraphProto, NodeProto, TensorProto, numpy_helper
 
 from ...errors import ModelError
-from . import elementwise, linear, movement, normalisation
+from . import elementwise, integers, linear, movement, normalisation
 from .atoms import Atoms
 from .call import Call, Handler
 from .forms import Unreadable, as_forms, checked_shape, is_traced, make
@@ -52,13 +52,14 @@ def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarr
         raise ModelError(f"cannot read the input {signature.name!r}: {error}") from error
     atoms = Atoms(inputs)
     sample = make(np.arange(1, inputs + 1)).reshape(signature.shape)
-    (output,) = _run(graph, {signature.name: np.broadcast_to(sample, shape)}, atoms, opset)
+    (output,) = _run(graph, {signature.name: np.broadcast_to(sample, shape)}, {}, atoms, opset)
     if not isinstance(output, np.ndarray) or not output.size or output.size % rows:
         raise ModelError("the model mixes the rows of a batch, or its output is not a tensor with one row for each")
     return atoms, as_forms(output).reshape(rows, -1)[0]
 
 
-def _run(graph: GraphProto, outer: dict[str, Any], atoms: Atoms, opset: int) -> list[Any]:
+def _run(graph: GraphProto, outer: dict[str, Any], types: dict[str, np.dtype], atoms: Atoms, opset: int) -> list[Any]:
+    """``types`` collects the types that the model gives its results, since forms do not show them."""
     nodes = _needed_nodes(graph)
     readers: dict[str, list[str]] = defaultdict(list)
     for node in nodes:
@@ -69,11 +70,11 @@ def _run(graph: GraphProto, outer: dict[str, Any], atoms: Atoms, opset: int) -> 
         if tensor.name in readers or any(tensor.name == output.name for output in graph.output):
             values[tensor.name] = _checked(tensor.name, _array(tensor), readers[tensor.name])
     for node in nodes:
-        results = _results(node, values, atoms, opset)
+        results = _results(node, values, types, atoms, opset)
         for name, value in zip(node.output, results, strict=False):
             if node.op_type == "Constant":
                 _checked(name, value, readers[name])
-            if isinstance(value, np.ndarray) and is_traced(value):
+            if _varies(value):
                 value = absorb(atoms, value)
                 if sum(op not in ("Shape", "Size") for op in readers[name]) > 1:
                     atoms["shared"][value["atom"]] = True
@@ -82,22 +83,44 @@ def _run(graph: GraphProto, outer: dict[str, Any], atoms: Atoms, opset: int) -> 
     return [_value(values, output.name, "the graph's output") for output in graph.output]
 
 
-def _results(node: NodeProto, values: dict[str, Any], atoms: Atoms, opset: int) -> list[Any]:
+def _results(
+    node: NodeProto, values: dict[str, Any], types: dict[str, np.dtype], atoms: Atoms, opset: int
+) -> list[Any]:
     op = node.op_type if node.domain in _STANDARD else f"{node.domain}::{node.op_type}"
     where = f"{op} (node {node.name or node.output[0]!r})"
     inputs = [_value(values, name, where) for name in node.input]
     try:
         attributes = {attribute.name: _attribute(attribute) for attribute in node.attribute}
-        call = Call(op, inputs, attributes, len(node.output), opset, atoms)
+        operands = [_type(name, values, types) for name in node.input]
+        dtype = integers.result_type(op, attributes.get("to"), operands)
+        call = Call(op, inputs, attributes, len(node.output), opset, atoms, dtype)
         if op == "If":
-            return _run(attributes["then_branch" if call.constant(0) else "else_branch"], values, atoms, opset)
-        results = HANDLERS[op](call) if op in HANDLERS else _fold(node, call)
+            branch = attributes["then_branch" if call.constant(0) else "else_branch"]
+            chosen = _run(branch, values, types, atoms, opset)
+            for name, output in zip(node.output, branch.output, strict=True):
+                types[name] = types.get(output.name, integers.REAL)
+            return chosen
+        types.update(dict.fromkeys(node.output, dtype))
+        whole = dtype.kind in "iu" and any(map(_varies, inputs))
+        handler = (whole and integers.HANDLERS.get(op)) or HANDLERS.get(op)
+        results = handler(call) if handler else _fold(node, call)
+        if whole and _varies(results):
+            integers.check_fits(call, results)
     except Unreadable as error:
         raise ModelError(f"cannot read the operator {where}: {error}") from error
     except _MALFORMED as error:
         raise ModelError(f"the operator {where} is malformed: {error}") from error
     results = results if isinstance(results, tuple) else (results,)
     return [result if isinstance(result, list) else np.asarray(result) for result in results]
+
+
+def _varies(value: Any) -> TypeGuard[np.ndarray]:
+    return isinstance(value, np.ndarray) and is_traced(value)
+
+
+def _type(name: str, values: dict[str, Any], types: dict[str, np.dtype]) -> np.dtype:
+    value = values[name]
+    return value.dtype if isinstance(value, np.ndarray) and not is_traced(value) else types.get(name, integers.REAL)
 
 
 def _fold(node: NodeProto, call: Call) -> tuple[np.ndarray, ...]:
