@@ -1,10 +1,8 @@
 """Running a user's module, on a copy, to see whether a network says the same."""
 
-import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,31 +12,6 @@ from ..network.basis import Basis
 from ..network.graph import Network
 
 _ROWS_PER_SCALE = 8
-
-
-def working_copy(module: nn.Module, dtype: torch.dtype) -> nn.Module:
-    """A copy in eval mode on the CPU. Unlike ``deepcopy``, it copes with lambdas and cached activations."""
-    memo: dict[int, Any] = {}
-
-    def clone(value: Any) -> Any:
-        if id(value) in memo:
-            return memo[id(value)]
-        if isinstance(value, Tensor):
-            data = value.detach().cpu().to(dtype if value.is_floating_point() else value.dtype, copy=True)
-            memo[id(value)] = nn.Parameter(data, requires_grad=False) if isinstance(value, nn.Parameter) else data
-        elif isinstance(value, nn.Module):
-            twin = memo[id(value)] = object.__new__(type(value))
-            vars(twin).update({key: clone(item) for key, item in vars(value).items()}, training=False)
-        elif isinstance(value, dict):
-            memo[id(value)] = copy.copy(value)
-            memo[id(value)].update({key: clone(item) for key, item in value.items()})
-        elif type(value) in (list, tuple, set):
-            memo[id(value)] = type(value)(clone(item) for item in value)
-        elif isinstance(getattr(value, "__self__", None), nn.Module) and hasattr(value, "__func__"):
-            return value.__func__.__get__(clone(value.__self__))
-        return memo.get(id(value), value)
-
-    return clone(module)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """What a trace loses is refused, and what it keeps is read in float64."""
 
 import operator
+import random
 
 import pytest
 import torch
@@ -35,6 +36,23 @@ def branch(condition):
     return lambda x: x.clamp(max=FAR) if condition(x) else x
 
 
+def scripted(body):
+    return torch.jit.CompilationUnit(f"def f(x):\n    h = x * 1\n    {body}\n    return h\n").f
+
+
+class Declared(torch.autograd.Function):
+    @staticmethod
+    def forward(_context, x):
+        return x.clamp(max=FAR)
+
+    @staticmethod
+    def symbolic(graph, x):
+        return graph.op("Identity", x)
+
+
+TWICE = torch.tensor([0, 0])
+
+
 @pytest.mark.parametrize(
     ("function", "message"),
     [
@@ -54,6 +72,17 @@ def branch(condition):
         (branch(lambda x: (2 * x.masked_select(x > FAR)).shape[0]), "a size that depends"),
         (branch(lambda x: torch.is_nonzero((x > FAR).any())), "is_nonzero"),
         (branch(lambda x: True in (x > FAR)), "into Python"),
+        (branch(lambda x: scripted("pass")(x).max() > FAR), "into Python"),
+        (branch(lambda x: torch.autograd.Variable(x).max() > FAR), "into Python"),
+        (scripted(f"h.view(-1).clamp_(max={FAR})"), "TorchScript"),
+        (branch(lambda x: torch.rand(1) < 1e-6), "random"),
+        (branch(lambda x: random.random() < 1e-9), "random"),
+        (changed(lambda h: h.apply_(lambda value: min(value, FAR))), "apply_"),
+        (lambda x: x.index_add(1, TWICE, (x - FAR).relu()), "index_add"),
+        (lambda x: x.index_put((x > FAR,), x.new_tensor(FAR), accumulate=True), "accumulate"),
+        (lambda x: nn.functional.cosine_similarity(x, x + 1), "cosine_similarity"),
+        (lambda x: torch.inverse(x[:, None] * x[..., None] + torch.eye(2)), "weights alone"),
+        (Declared.apply, "symbolic"),
         (lambda x: nn.functional.softplus(x, threshold=12), "threshold"),
         (lambda x: x if torch.jit.is_tracing() else x.clamp(max=5000), "not read faithfully"),
     ],
@@ -87,6 +116,42 @@ CHANGES = {
 def test_changes_in_place_that_a_trace_keeps(name):
     function = changed(CHANGES[name])
     torch.testing.assert_close(load(function)(X), function(X))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x // 3,
+        lambda x: (x.long() // 3).to(x.dtype),
+        lambda x: x[:, : x.shape[1] // 2],
+        lambda x: x.trunc(),
+        lambda x: x.tanh().cosh().cumprod(1),
+        lambda x: torch.cdist(x, torch.eye(2).to(x)),
+        lambda x: nn.functional.rms_norm(x, (2,), eps=0.5),
+        lambda x: x @ torch.linalg.solve(torch.eye(2).to(x) + 1, torch.ones(2, 1).to(x)),
+    ],
+)
+def test_calls_that_the_exporter_lacks_or_alters(function):
+    torch.testing.assert_close(load(function)(X), function(X), rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x / (x.abs() + torch.finfo(x.dtype).eps),
+        lambda x: (1 - x.clamp(max=1 - torch.finfo(x.dtype).eps)).log(),
+        changed(lambda h: clamp(h.float())),
+        changed(lambda h: clamp(h.double())),
+    ],
+)
+def test_a_forward_pass_that_depends_on_the_type_is_read_in_its_own(function):
+    x = torch.cat([X, X * 1e-7]).float()
+    torch.testing.assert_close(load(function)(x.double()).float(), function(x))
+
+
+def test_a_float64_module_with_operators_that_onnxruntime_has_in_float32_only():
+    model = nn.Sequential(nn.Linear(2, 2), Apply(torch.erf)).double()
+    torch.testing.assert_close(kp.load(model)(X), model(X).detach(), rtol=1e-12, atol=0)
 
 
 def test_constants_fold_in_float64_and_counterexamples_replay():
