@@ -26,6 +26,10 @@ class Interval(NamedTuple):
     def magnitude(self) -> Tensor:
         return torch.maximum(self.lower.abs(), self.upper.abs())
 
+    @property
+    def transposed(self) -> "Interval":
+        return Interval(self.lower.T, self.upper.T)
+
     def meet(self, other: "Interval") -> "Interval":
         """The intersection. A NaN end carries no information and is ignored."""
         return Interval(torch.fmax(self.lower, other.lower), torch.fmin(self.upper, other.upper))

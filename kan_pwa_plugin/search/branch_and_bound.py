@@ -1,150 +1,73 @@
-"""Branch and bound on the ranges of input and hidden neurons, for the minima of some objectives on one box."""
+"""Branch and bound for the minima of some objectives on one box: two kinds of tree, which share the time.
+
+Splitting neurons has strong but slow bounds, and works with any number of inputs. Splitting only the inputs has weak
+but quick ones. Neither is always better, so each objective gives more time to the kind that promises more.
+"""
 
 import math
-import time
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ..clock import Deadline
-from ..network.basis import Interval
-from ..propagation.ascent import free_sites
 from ..propagation.backward import CHORDS, Objective, Slopes
 from ..propagation.relaxation import Relaxation
-from .branching import SPLITS, Brancher
-from .influence import felt_weights
-from .pool import Pool
-from .subproblems import Bounder, narrowed
+from .input_splitting import InputSplitting, suits
+from .neuron_splitting import NeuronSplitting
+from .trees import Trees
 
-_MOST_STEPS = 24
-_OTHER_WORK = 5  # the rest of a round takes about as long as this many steps
-# A round should take this many times its fixed cost. Larger batches waste work on subproblems that need no split.
-_ROUND_LENGTH = 4
-_FEWEST_ROWS, _MOST_ROWS = 32, 4096
-
-
-@dataclass
-class _Tree:
-    """One objective's search."""
-
-    pool: Pool
-    bounder: Bounder
-    #: A bound that was known beforehand.
-    known: float
-    started: bool = False
-    seconds: float = 1e-3
+_LEAST_SHARE = 0.25  # of the leader's time
+_HEAD_START = 0.05  # seconds for each objective, in which splitting neurons settles most easy queries
 
 
 class BranchAndBound:
-    """Advance it with :meth:`step`; :attr:`bounds` are certified at all times.
-
-    A subproblem is one row: the lower and upper ends of every node's range, the offsets to start the ascent from, and
-    the splits planned for it. Each objective has a cutoff: traces that reach it are of no interest.
-    """
+    """Call :meth:`step` while something is :meth:`unfinished`; :attr:`bounds` are certified at all times."""
 
     def __init__(
         self, root: Relaxation, objective: Objective, bounds: Sequence[float], memory: int, start: Slopes = CHORDS
     ) -> None:
-        """``root`` has one box and every node's range. ``bounds`` are already known, and ``memory`` is in bytes.
-
-        The roots' ascent starts from the offsets of ``start``.
-        """
-        network = root.network
-        felt = felt_weights(root, objective)
-        self._objective, self._brancher = objective, Brancher(network, felt, len(bounds))
-        self._sizes = [node.size for node in network.nodes]
-        self._sites = free_sites(network, len(network.nodes))
-        self._site_sizes = [network.nodes[site.node].size for site in self._sites]
-        self._fields = [sum(self._sizes), sum(self._sizes), sum(self._site_sizes), 3 * SPLITS]
-        lower, upper = (torch.cat(side, -1) for side in zip(*root.ranges, strict=True))
-        self._roots = torch.cat([lower, upper, lower.new_zeros(1, sum(self._fields[2:]))], -1).repeat(len(bounds), 1)
-        if start.offsets:
-            self._roots.split(self._fields, -1)[2].copy_(
-                torch.cat([start.offsets[site][0] for site in self._sites], -1)
-            )
-        self._trees = [
-            _Tree(Pool(sum(self._fields), memory // len(bounds), lower.device), Bounder(root, felt), bound)
-            for bound in bounds
-        ]
-        self._fewest = self._batch = max(2, min(_FEWEST_ROWS, 2**15 // network.widest))
-        self._most = max(self._fewest, min(_MOST_ROWS, 2**17 // network.widest) * (16 if lower.is_cuda else 1))
-        self._fixed_cost = math.inf
-        self.subproblems = 0
+        """The arguments are those of ``NeuronSplitting``."""
+        both = suits(root)
+        self._kinds: list[Trees] = [NeuronSplitting(root, objective, bounds, memory // (1 + both), start)]
+        if both:
+            self._kinds.append(InputSplitting(root, objective, bounds, memory // 2))
 
     @property
     def bounds(self) -> list[float]:
-        return [max(tree.known, tree.pool.bound) if tree.started else tree.known for tree in self._trees]
+        return [max(each) for each in zip(*(kind.bounds for kind in self._kinds), strict=True)]
 
-    def unfinished(self, cutoffs: Sequence[float]) -> list[int]:
-        """The objectives whose bound is below its cutoff and can still rise; first, most gap for the time spent."""
-        for tree, cutoff in zip(self._trees, cutoffs, strict=True):
-            tree.pool.close_from(min(cutoff, tree.pool.floor))
-        gaps = [cutoff - bound for cutoff, bound in zip(cutoffs, self.bounds, strict=True)]
-        left = [i for i, tree in enumerate(self._trees) if gaps[i] > 0 and (len(tree.pool) or not tree.started)]
-        return sorted(left, key=lambda i: (self._trees[i].started, -gaps[i] / self._trees[i].seconds))
+    @property
+    def subproblems(self) -> int:
+        return sum(kind.subproblems for kind in self._kinds)
 
-    def step(self, order: Sequence[int], cutoffs: Sequence[float], deadline: Deadline) -> tuple[Tensor, Tensor]:
-        """Split and bound a batch, filled from the :meth:`unfinished` objectives in ``order``.
+    def unfinished(self, cutoffs: Sequence[float]) -> bool:
+        """Whether some objective's bound is below its cutoff and can still rise."""
+        return bool(self._turns(cutoffs))
 
-        Return inputs [point, inputs] worth trying, and [point] the objective that each is for.
-        """
-        started = time.perf_counter()
-        rows, inherited, owner, levels = self._next_batch(order)
-        lower, upper, offsets, splits = rows.split(self._fields, -1)
-        ranges = list(map(Interval, lower.split(self._sizes, -1), upper.split(self._sizes, -1)))
-        slopes = Slopes(dict(zip(self._sites, offsets.unsqueeze(1).split(self._site_sizes, -1), strict=True)))
-        objective = Objective(self._objective.node, self._objective.specs[0, owner].unsqueeze(1))
-        cutoff = rows.new_tensor(cutoffs)[owner]
-        batch = self._trees[order[0]].bounder.bound(objective, ranges, slopes, _MOST_STEPS, cutoff, deadline)
-        bound = torch.maximum(batch.bound, inherited)
-        made = splits.unflatten(1, (SPLITS, 3))[:, :levels]
-        self._brancher.learn(owner, made, bound.minimum(cutoff) - inherited, cutoff - inherited)
+    def step(self, cutoffs: Sequence[float], deadline: Deadline) -> tuple[Tensor, Tensor]:
+        """One ``Trees.step`` of the kind whose turn it is."""
+        turns = self._turns(cutoffs)
+        first = turns[0][0]
+        return first.step([spec for kind, spec in turns if kind is first], cutoffs, deadline)
 
-        ranges = narrowed(batch, cutoff)
-        plan = self._brancher.plan(owner, batch, ranges, cutoff)
-        fields = [side for sides in zip(*ranges, strict=True) for side in sides]
-        fields += [batch.ascent.slopes.offsets[site][:, 0] for site in self._sites]
-        rows, stuck = torch.cat([*fields, plan.flatten(1)], -1), plan[:, 0, 2] < 0
-        seconds = time.perf_counter() - started
-        for spec in owner.unique().tolist():
-            tree, own = self._trees[spec], owner == spec
-            # What `narrowed` cut away is known only to reach the cutoff, and a range of points cannot be split.
-            tree.pool.floor = min(tree.pool.floor, cutoffs[spec], float(bound.where(own & stuck, torch.inf).min()))
-            keep = own & ~stuck & (bound < cutoff)
-            tree.pool.put(rows[keep], bound[keep])
-            tree.started = True
-            tree.seconds += seconds * float(own.double().mean())
-        self.subproblems += len(rows)
-        self._pace(len(rows), levels, seconds / (batch.ascent.steps + _OTHER_WORK))
-        return torch.cat([batch.ascent.mean(0)[:, 0], batch.ascent.parts[0][:, 0, -1]]), owner.repeat(2)
+    def _turns(self, cutoffs: Sequence[float]) -> list[tuple[Trees, int]]:
+        """The open trees, each as its kind and objective. First comes the most gap for the time spent."""
+        bounds, turns = self.bounds, []
+        opened = [(kind, kind.unfinished(cutoffs), kind.seconds, _forecasts(kind, cutoffs)) for kind in self._kinds]
+        for position, (kind, unfinished, seconds, forecasts) in enumerate(opened):
+            for spec in (spec for spec in unfinished if bounds[spec] < cutoffs[spec]):
+                best = min(others[spec] for _, left, _, others in opened if spec in left)
+                share = max(_LEAST_SHARE, (best / forecasts[spec]) ** 2) * _gap(bounds[spec], cutoffs[spec])
+                spent = seconds[spec] + position * _HEAD_START
+                turns.append((share / spent if spent else math.inf, kind, spec))
+        return [(kind, spec) for _, kind, spec in sorted(turns, key=lambda turn: -turn[0])]
 
-    def _next_batch(self, order: Sequence[int]) -> tuple[Tensor, Tensor, Tensor, int]:
-        """Rows, their parents' bounds, their objectives, and how often they were split: more while parents are few."""
-        device = self._roots.device
-        if fresh := [spec for spec in order if not self._trees[spec].started][: self._batch]:
-            known = self._roots.new_tensor([self._trees[spec].known for spec in fresh])
-            return self._roots[fresh], known, torch.tensor(fresh, device=device), 0
-        parts, room = [], self._batch // 2
-        for spec in order:
-            rows, bounds = self._trees[spec].pool.take(room)
-            parts.append((rows, bounds, torch.full((len(rows),), spec, device=device)))
-            if not (room := room - len(rows)):
-                break
-        rows, bounds, owner = (torch.cat(column) for column in zip(*parts, strict=True))
-        levels = min(SPLITS, max(1, int(math.log2(self._batch / 4 / len(rows)))))
-        for level in range(levels):
-            neuron, place, _ = rows[:, -3 * SPLITS :].unflatten(1, (SPLITS, 3))[:, level].split(1, 1)
-            low, high = neuron.long(), neuron.long() + self._fields[0]
-            lower, upper = rows.gather(1, low), rows.gather(1, high)
-            place = place.where((lower < place) & (place < upper), (lower / 2 + upper / 2).clamp(lower, upper))
-            rows = torch.cat([rows.scatter(1, high, place), rows.scatter(1, low, place)])
-        return rows, bounds.repeat(2**levels), owner.repeat(2**levels), levels
 
-    def _pace(self, rows: int, levels: int, seconds: float) -> None:
-        """Size the next batch. ``seconds`` is for one step of ascent, and the quickest so far is its fixed cost."""
-        self._fixed_cost = fixed = min(self._fixed_cost, seconds)
-        if levels and 4 * rows > self._batch:
-            affordable = rows * (_ROUND_LENGTH - 1) * fixed / max(seconds - fixed, 1e-6)
-            self._batch = int(min(self._most, 2 * self._batch, max(self._fewest, affordable)))
+def _forecasts(kind: Trees, cutoffs: Sequence[float]) -> list[float]:
+    """The gaps after as much time again, if they keep shrinking by the same factor each second."""
+    now, earlier = (map(_gap, bounds, cutoffs) for bounds in (kind.bounds, kind.earlier_bounds))
+    return [gap * max(min(gap / before, 1), 1e-4) ** 2 for gap, before in zip(now, earlier, strict=True)]
+
+
+def _gap(bound: float, cutoff: float) -> float:
+    return min(max(cutoff - bound, 1e-200), 1e200)

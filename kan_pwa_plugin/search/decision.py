@@ -135,9 +135,9 @@ class _Attempt:
         tree = BranchAndBound(self._relaxed(relaxation, free), objective, [float(bounds[row])], MEMORY // _AT_ONCE * 4)
         cutoff, clock, descending = math.nextafter(float(self._limit[row]), math.inf), Deadline(), 0.0
         working = 0.0
-        while order := tree.unfinished([cutoff]):
+        while tree.unfinished([cutoff]):
             started = clock.elapsed
-            points = self._region.repair(tree.step(order, [cutoff], deadline)[0])
+            points = self._region.repair(tree.step([cutoff], deadline)[0])
             working += clock.elapsed - started
             started, thorough = clock.elapsed, descending < _DESCENT_SHARE * working
             found = self._try(points, affordable_starts(self._network, 4) * thorough, deadline, 0.03)

@@ -71,9 +71,9 @@ class Search:
         tree = BranchAndBound(relaxation, objective, self._bounds, MEMORY, slopes)
         clock, descending = Deadline(), 0.0
         with task("Branch and bound", _total(self._deadline)) as advance:
-            while not self._deadline.passed and (order := tree.unfinished(cutoffs := [self._cutoff(i) for i in specs])):
+            while not self._deadline.passed and tree.unfinished(cutoffs := [self._cutoff(i) for i in specs]):
                 started = clock.elapsed
-                points, owner = tree.step(order, cutoffs, self._deadline)
+                points, owner = tree.step(cutoffs, self._deadline)
                 stepped = clock.elapsed
                 self._incumbents.offer(points, owner, self._deadline, descending < _DESCENT_SHARE * stepped)
                 descending += clock.elapsed - stepped

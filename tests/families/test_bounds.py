@@ -17,8 +17,6 @@ METHODS = [
     {"method": "milp", "timeout": 0.45, "solver": "highs"},
     {"method": "crown", "breakpoints": "edge"},
 ]
-# A jump costs its own height however fine the grid, so that gap cannot close.
-CONTINUOUS = sorted(set(FAMILIES) - {"elementwise"})
 NOISE = 1e-13
 
 
@@ -54,9 +52,10 @@ def test_saved_abstraction_is_within_its_error_bound(name, tmp_path):
         assert_contains(kp.bounds(abstraction, lower, upper), y.min(0), y.max(0), NOISE)
 
 
-@pytest.mark.parametrize("name", CONTINUOUS)
-def test_branch_and_bound_converges_on_two_inputs(name):
-    truth, network = family(name)
+@pytest.mark.parametrize(("name", "seed"), [*((name, 0) for name in FAMILIES), ("fastkan", 1), ("elementwise", 1)])
+def test_branch_and_bound_converges_on_two_inputs(name, seed):
+    """With seed 1, a LayerNorm's variance nearly vanishes, and the maximum lies on a jump."""
+    truth, network = family(name, 2, seed)
     result = kp.bounds(network, -1, 1, "bab", outputs=[0], gap=0.005, timeout=120)
     assert result.status == "optimal"
     reached = truth(box_of(network, result.argmin[0], result.argmax[0]).lower)[0, 0].item()

@@ -16,6 +16,8 @@ from kan_pwa_plugin.propagation.methods import CROWN, relax
 from kan_pwa_plugin.search import extremes
 from kan_pwa_plugin.search.branch_and_bound import BranchAndBound
 from kan_pwa_plugin.search.decision import Case, decide
+from kan_pwa_plugin.search.input_splitting import InputSplitting
+from kan_pwa_plugin.search.neuron_splitting import NeuronSplitting
 from kan_pwa_plugin.search.pool import Pool
 from kan_pwa_plugin.search.region import Polytope, Region
 from tests.tools import assert_contains, attained, box_of, family, rbf_network, width
@@ -24,13 +26,14 @@ seeds = st.integers(0, 10**6)
 GRID = torch.cartesian_prod(*2 * [torch.linspace(-1, 1, 401).double()])
 
 
+@pytest.mark.parametrize("kind", [NeuronSplitting, InputSplitting])
 @settings(max_examples=8)
 @given(seeds)
-def test_branching_alone_finds_the_minimum_and_never_passes_it(seed):
+def test_branching_alone_finds_the_minimum_and_never_passes_it(kind, seed):
     # The cutoff is above the minimum, so no attained value can hide a subproblem that was wrongly closed.
     network = rbf_network([2, 4, 3, 1], seed)
     least, root = network(GRID).min().item(), relax(network, box_of(network, -1, 1), CROWN, 4)
-    tree, cutoffs = BranchAndBound(root, Objective(3, torch.ones(1, 1, 1).double()), [-np.inf], 2**24), [least + 0.02]
+    tree, cutoffs = kind(root, Objective(3, torch.ones(1, 1, 1).double()), [-np.inf], 2**24), [least + 0.02]
     for _ in range(60):
         tree.step(tree.unfinished(cutoffs), cutoffs, Deadline())
         assert tree.bounds[0] <= least
