@@ -182,3 +182,10 @@ def test_input_shapes_and_types(declared, shape):
 def test_a_single_row_built_into_a_dynamic_model():
     network = network_from_onnx(parsed("r = Reshape(x, s) y = Sin(r)", "int64[2] s = {1,3}"))
     np.testing.assert_allclose(Session(network.original)(X), np.sin(X), atol=1e-6)
+
+
+def test_a_dropped_term_that_isnan_would_see_is_refused():
+    body = "s = Add(x, far) r = Sqrt(s) h = Mul(r, weight) n = IsNaN(h) y = Where(n, far, x)"
+    with pytest.raises(ModelError, match="IsNaN .* has weight zero"):
+        network_from_onnx(parsed(body, "float far = {64}, float[3] weight = {1, 0, 1}"))
+    assert network_from_onnx(parsed(body, "float far = {64}, float[3] weight = {1, 2, 1}")).outputs == 3

@@ -17,6 +17,7 @@ from .call import Call, Handler
 from .forms import Unreadable, as_forms, checked_shape, is_traced, make
 from .signature import Signature
 from .sums import absorb
+from .undefined import Undefined
 
 HANDLERS: dict[str, Handler] = elementwise.HANDLERS | linear.HANDLERS | movement.HANDLERS | normalisation.HANDLERS
 
@@ -52,13 +53,15 @@ def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarr
         raise ModelError(f"cannot read the input {signature.name!r}: {error}") from error
     atoms = Atoms(inputs)
     sample = make(np.arange(1, inputs + 1)).reshape(signature.shape)
-    (output,) = _run(graph, {signature.name: np.broadcast_to(sample, shape)}, {}, atoms, opset)
+    (output,) = _run(graph, {signature.name: np.broadcast_to(sample, shape)}, {}, atoms, opset, Undefined())
     if not isinstance(output, np.ndarray) or not output.size or output.size % rows:
         raise ModelError("the model mixes the rows of a batch, or its output is not a tensor with one row for each")
     return atoms, as_forms(output).reshape(rows, -1)[0]
 
 
-def _run(graph: GraphProto, outer: dict[str, Any], types: dict[str, np.dtype], atoms: Atoms, opset: int) -> list[Any]:
+def _run(
+    graph: GraphProto, outer: dict[str, Any], types: dict[str, np.dtype], atoms: Atoms, opset: int, undefined: Undefined
+) -> list[Any]:
     """``types`` collects the types that the model gives its results, since forms do not show them."""
     nodes = _needed_nodes(graph)
     readers: dict[str, list[str]] = defaultdict(list)
@@ -70,7 +73,8 @@ def _run(graph: GraphProto, outer: dict[str, Any], types: dict[str, np.dtype], a
         if tensor.name in readers or any(tensor.name == output.name for output in graph.output):
             values[tensor.name] = _checked(tensor.name, _array(tensor), readers[tensor.name])
     for node in nodes:
-        results = _results(node, values, types, atoms, opset)
+        results = _results(node, values, types, atoms, opset, undefined)
+        undefined.follow(node, list(_names_read(node)), values)
         for name, value in zip(node.output, results, strict=False):
             if node.op_type == "Constant":
                 _checked(name, value, readers[name])
@@ -84,7 +88,7 @@ def _run(graph: GraphProto, outer: dict[str, Any], types: dict[str, np.dtype], a
 
 
 def _results(
-    node: NodeProto, values: dict[str, Any], types: dict[str, np.dtype], atoms: Atoms, opset: int
+    node: NodeProto, values: dict[str, Any], types: dict[str, np.dtype], atoms: Atoms, opset: int, undefined: Undefined
 ) -> list[Any]:
     op = node.op_type if node.domain in _STANDARD else f"{node.domain}::{node.op_type}"
     where = f"{op} (node {node.name or node.output[0]!r})"
@@ -96,7 +100,7 @@ def _results(
         call = Call(op, inputs, attributes, len(node.output), opset, atoms, dtype)
         if op == "If":
             branch = attributes["then_branch" if call.constant(0) else "else_branch"]
-            chosen = _run(branch, values, types, atoms, opset)
+            chosen = _run(branch, values, types, atoms, opset, undefined)
             for name, output in zip(node.output, branch.output, strict=True):
                 types[name] = types.get(output.name, integers.REAL)
             return chosen
