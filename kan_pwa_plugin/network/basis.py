@@ -73,6 +73,10 @@ class Basis(ABC):
         """Bound |φ''| on the cells, shaped like :meth:`derivative`; infinite across a kink. None if unknown."""
         return None
 
+    def ranges(self, lower: Tensor, upper: Tensor) -> Interval | None:
+        """Enclose φ on the cells, shaped like :meth:`derivative`. Only searches across a jump gain from it."""
+        return None
+
     def tabulate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Values at sorted ``points`` [..., neuron, point], and the slack [..., neuron, basis, cell].
 

@@ -34,6 +34,12 @@ def envelope_of(expr: Expr, cells: Interval, neurons: Tensor | None = None, *, c
     return stacked.masked_fill_(undefined | stacked.isnan(), math.inf)
 
 
+def ranges_of(expr: Expr, cells: Interval) -> Interval:
+    """Bounds [..., neuron, basis, cell] on the values over ``cells`` [..., neuron, cell]."""
+    envelope = envelope_of(expr, cells).movedim(-3, -1)
+    return Interval(-envelope[..., DEPTH, :, :], envelope[..., TOP, :, :])
+
+
 def overlapping(edges: Tensor) -> Interval:
     """The cells between ``edges`` [..., point], widened a little so that a kink on an edge is inside a cell."""
     return iv.padded(iv.rounded(edges[..., :-1], edges[..., 1:], 2.0**-44), 1e-100)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import intervals as iv
 from .basis import Basis, Interval
-from .envelope import ERROR, SAFETY, envelope_of, overlapping, slack_of, subdivided
+from .envelope import ERROR, SAFETY, envelope_of, overlapping, ranges_of, slack_of, subdivided
 from .expression import Expr, evaluate, map_constants, simplify
 from .hints import estimate_hints
 from .range_max import RangeMax
@@ -50,6 +50,9 @@ class ExpressionBasis(Basis):
             z.register_hook(lambda gradient: None if gradient is None else gradient.nan_to_num(0.0, 0.0, 0.0))
         values = evaluate(self.expr, z)
         return values if values.shape[-2] == self.size else values.repeat_interleave(self.size, -2)
+
+    def ranges(self, lower: Tensor, upper: Tensor) -> Interval:
+        return ranges_of(self.expr, Interval(lower, upper))
 
     def tabulate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         points = points.detach()

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .basis import Basis, Interval
-from .envelope import SAFETY
+from .envelope import SAFETY, ranges_of
 from .expression import Expr, map_constants
 from .intervals import ARITHMETIC
 from .piecewise_arithmetic import Partition, Pieces
@@ -103,6 +103,9 @@ class PiecewisePolynomial(Basis):
 
     def values(self, z: Tensor) -> Tensor:
         return self._values(z, self._count(z, right=True))
+
+    def ranges(self, lower: Tensor, upper: Tensor) -> Interval:
+        return ranges_of(self.expr, Interval(lower, upper))
 
     def tabulate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         points = points.detach()

@@ -17,7 +17,6 @@ from .tables import CHUNK, tabulate
 
 _CELLS = 32
 _DEEPEST = 36  # halvings of the root's range; with the neuron and the length they must fit in 63 bits
-MOST_NEURONS = 2**16
 _SLOTS_PER_NEURON = 2**13
 _HASH = 0x1E3779B97F4A7C15
 _FIELDS = 7  # for each curve: four coefficients, the remainder, the least and the greatest value
@@ -35,6 +34,7 @@ class Windows:
         width, device = 2 + _FIELDS * sum(self._outs), self._weights.device
         slots = 2 ** int(math.log2(max(1, min(memory // (8 * width), _SLOTS_PER_NEURON * len(self._weights)))))
         self._keys, self._rows = torch.full((slots,), -1, device=device), self._weights.new_empty(slots, width)
+        self._peak = root.tables[source].peak[0]
         self._neurons = torch.arange(len(self._weights), device=device).unsqueeze(1)
         self._grid = torch.linspace(0, 1, _CELLS + 1, dtype=torch.float64, device=device)
         # Least squares with more weight near the ends come close to the best uniform fit.
@@ -110,6 +110,7 @@ class Windows:
         features, slack = (part[box, neurons] for part in tabulate(self._fan, points, self._name))
         weights = self._weights[neurons]
         peak = (features.abs().amax(-1) + slack.amax(-1)).unsqueeze(-1)
+        ranges = self._ranges(points, box, neurons, features, slack, peak)
         values, slack = weights @ features, weights.abs() @ (slack + 4 * self._rounding * peak)  # [window, out, point]
         # With this radius, |p| + q is at most about 1 for any range in the window, however short.
         middle, radius = windows.middle.unsqueeze(1), (radius_of(windows) + ROUNDING * windows.magnitude).unsqueeze(1)
@@ -121,4 +122,25 @@ class Windows:
         rest += 16 * self._rounding * (size.sum(-1) + rest)
         least = (torch.minimum(values[..., 1:], values[..., :-1]) - slack).amin(-1)
         most = (torch.maximum(values[..., 1:], values[..., :-1]) + slack).amax(-1)
+        if ranges is not None:
+            ends = [weights * side.unsqueeze(1) for side in ranges]
+            least, most = least.fmax(torch.minimum(*ends).sum(-1)), most.fmin(torch.maximum(*ends).sum(-1))
         return torch.cat([middle, radius, cubic.mT.flatten(1), rest, least, most], 1)
+
+    def _ranges(
+        self, points: Tensor, box: Tensor, neurons: Tensor, features: Tensor, slack: Tensor, peak: Tensor
+    ) -> Interval | None:
+        """[window, basis] each function's own range, if one of them seems to jump. Slack would triple that jump."""
+        most, least, largest = features.amax(-1), features.amin(-1), slack.amax(-1)
+        if not (largest > 0.5 * (most - least) + 1e-6 * self._peak[neurons]).any():
+            return None
+        lower, upper = least - largest, most + largest
+        start = 0
+        for basis in self._fan.bases:
+            if (own := basis.ranges(points[..., :1], points[..., -1:])) is not None:
+                part = slice(start, start + basis.size)
+                lower[:, part] = lower[:, part].fmax(own.lower[box, neurons, :, 0])
+                upper[:, part] = upper[:, part].fmin(own.upper[box, neurons, :, 0])
+            start += basis.size
+        noise = 4 * self._rounding * peak[..., 0]
+        return Interval(lower - noise, upper + noise)

@@ -52,9 +52,9 @@ def test_saved_abstraction_is_within_its_error_bound(name, tmp_path):
         assert_contains(kp.bounds(abstraction, lower, upper), y.min(0), y.max(0), NOISE)
 
 
-@pytest.mark.parametrize(("name", "seed"), [*((name, 0) for name in FAMILIES), ("fastkan", 1), ("elementwise", 1)])
+@pytest.mark.parametrize(("name", "seed"), [*((name, 0) for name in FAMILIES), ("fastkan", 1), ("elementwise", 4)])
 def test_branch_and_bound_converges_on_two_inputs(name, seed):
-    """With seed 1, a LayerNorm's variance nearly vanishes, and the maximum lies on a jump."""
+    """In the last two cases a LayerNorm's variance nearly vanishes, and an extreme lies on a jump."""
     truth, network = family(name, 2, seed)
     result = kp.bounds(network, -1, 1, "bab", outputs=[0], gap=0.005, timeout=120)
     assert result.status == "optimal"
