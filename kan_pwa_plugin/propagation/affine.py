@@ -62,7 +62,7 @@ class Forms:
 
         Without a frame, their range must be that box.
         """
-        self._network, self._rounding, self._framed = network, rounding, frame is not None
+        self.network, self._rounding, self.framed = network, rounding, frame is not None
         self._ranges: list[Interval] = []
         #: For each node, where the unknowns of its neurons start: their parabolas, and what they leave over.
         self.parabolas: dict[int, int] = {}
@@ -80,12 +80,12 @@ class Forms:
     def extend(self, fits: dict[int, Fit], size_of_terms: Tensor | None) -> None:
         """Add the next node. A layer needs the ``fits`` of its sources, and its ``Relaxation.size_of_terms``."""
         index = len(self.forms)
-        node = self._network.nodes[index]
+        node = self.network.nodes[index]
         if isinstance(node, Product):
             self.forms.append(self._product(node))
         else:
             assert size_of_terms is not None
-            self.forms.append(self._layer(self._network.layers[index], fits, size_of_terms))
+            self.forms.append(self._layer(self.network.layers[index], fits, size_of_terms))
 
     def settle(self, bounds: Interval) -> None:
         """Take ``bounds`` [size, box] as the last node's range."""
@@ -93,8 +93,8 @@ class Forms:
         self._ranges.append(bounds)
         centre, generators, noise = self.forms[index]
         radius = generators.abs().sum(1) + noise
-        margin = self._margin(centre.abs() + radius + bounds.magnitude)
-        node = self._network.nodes[index]
+        margin = self.margin(centre.abs() + radius + bounds.magnitude)
+        node = self.network.nodes[index]
         if isinstance(node, Product) or (isinstance(node, Layer) and node.curves):
             own = radius_of(bounds)
             kept = radius < _OUTGROWN * own
@@ -110,27 +110,27 @@ class Forms:
         """Bounds [size, box]. An input and its parabola are not independent, so those pairs are taken exactly."""
         centre, generators, noise = form
         paired = self.input_bulges(generators)
-        n = 0 if paired is None else self._network.inputs
+        n = 0 if paired is None else self.network.inputs
         radius = generators[:, 2 * n :].abs().sum(1) + noise
         lower, upper = (-radius, radius)
         if paired is not None:
             least, most = extremes(generators[:, :n], paired)
             lower, upper = lower + least.sum(1), upper + most.sum(1)
-        margin = self._margin(centre.abs() + 2 * (upper - lower))
+        margin = self.margin(centre.abs() + 2 * (upper - lower))
         return Interval(centre + lower - margin, centre + upper + margin)
 
     def input_bulges(self, generators: Tensor) -> Tensor | None:
         """[size, inputs, box] the generators of the parabolas in the first unknowns, if there are such."""
-        n = self._network.inputs
-        paired = not self._framed and 0 in self.parabolas and generators.shape[1] > n
+        n = self.network.inputs
+        paired = not self.framed and 0 in self.parabolas and generators.shape[1] > n
         return generators[:, n : 2 * n] if paired else None
 
-    def _margin(self, size: Tensor) -> Tensor:
+    def margin(self, size: Tensor) -> Tensor:
         """Covers the rounding of any sum that a form of this size takes part in, once multiplied by its weight."""
         return 4 * (self._rounding + 2.0**-50 * self._unknowns) * size + UNDERFLOW
 
     def _parabolas_of(self, source: int) -> slice:
-        size = self._network.nodes[source].size
+        size = self.network.nodes[source].size
         if source not in self.parabolas:
             self.parabolas[source] = self._unknowns
             self._unknowns += size
@@ -159,7 +159,7 @@ class Forms:
         """Add ``matrix`` [out, neuron, box or 1] times a node's generators to ``total``."""
         generators = self.forms[source].generators
         part = total[:, : generators.shape[1]]
-        if source == 0 and not self._framed:
+        if source == 0 and not self.framed:
             part.addcmul_(matrix, self._radius)
         elif matrix.shape[-1] == 1:
             part += (matrix[..., 0] @ generators.flatten(1)).view(part.shape)

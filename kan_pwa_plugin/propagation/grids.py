@@ -7,6 +7,8 @@ from ..network.basis import Interval
 from ..network.graph import Fan
 
 _MIN_CELLS = 8
+# Where a network is flat, slack is all that a short range shows. On a small fan, more cells cost next to nothing.
+_CHEAP_ELEMENTS, _CHEAP_CELLS = 2**12, 48
 _MAX_LENGTHS = 64  # beyond so many feature lengths a grid stops growing, and its slack grows instead
 
 
@@ -18,6 +20,7 @@ class Spacing:
         self._kinks = [basis.kinks for basis in fan.bases if basis.kinks is not None]
         curved = [basis for basis in fan.bases if not basis.piecewise_linear]
         self.curved = bool(curved)
+        self._fewest = max(_MIN_CELLS, min(_CHEAP_CELLS, _CHEAP_ELEMENTS // (bounds.lower.shape[1] * fan.size)))
         supports = [basis.support for basis in curved if basis.support is not None]
         self._reach: float | None = None
         self._start, end = bounds
@@ -39,7 +42,7 @@ class Spacing:
         as a constant after that.
         """
         lengths = self.lengths.nan_to_num(_MAX_LENGTHS).clamp(max=_MAX_LENGTHS)
-        return (density * (lengths + 2 * lengths.sqrt())).ceil().clamp(min=max(_MIN_CELLS, density / 2))
+        return (density * (lengths + 2 * lengths.sqrt())).ceil().clamp(min=max(self._fewest, density / 2))
 
     def points(self, cells: Tensor, kinks: bool = True) -> Tensor:
         """Sorted points [box, neuron, point] that run from each lower bound to its upper bound.

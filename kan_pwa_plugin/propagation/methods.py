@@ -7,16 +7,18 @@ from torch import Tensor
 
 from ..clock import NEVER, Deadline
 from ..network.basis import Interval
+from ..network.elementary import Square
 from ..network.graph import Network
 from ..network.nodes import Layer, Product
 from .ascent import ascend
-from .backward import CHORDS, Objective, Slopes, backward
-from .ellipsoids import MOST_NEURONS
+from .backward import CHORDS, Objective, Site, Slopes, backward
+from .forward import forward
 from .quadratic import Quadratic, tighten
 from .relaxation import Relaxation
 from .zonotopes import Zonotopes
 
 _COEFFICIENTS = 2**20  # the most merged coefficients to hold at once
+_WORTH_SQUARES = 0.01  # of the distance from a bound to the value at the box's middle
 
 
 class Method(NamedTuple):
@@ -27,11 +29,15 @@ class Method(NamedTuple):
     #: Steps of ascent for each hidden node, and for the objective.
     hidden_steps: int = 0
     steps: int = 0
+    #: The same for the quadratic inequalities.
+    hidden_quadratic_steps: int = 0
+    quadratic_steps: int = 0
 
 
 IBP = Method(density=24, linear=False)
 CROWN = Method(density=24)
-ALPHA_CROWN = Method(density=24, hidden_steps=15, steps=30)
+ALPHA_CROWN = Method(density=24, hidden_steps=15, steps=30, quadratic_steps=48)
+THOROUGH = ALPHA_CROWN._replace(hidden_steps=0, hidden_quadratic_steps=16, quadratic_steps=96)
 
 
 def relax(
@@ -52,6 +58,9 @@ def relax(
             bounds = bounds.meet(known[index])
         if method.linear and worth_tightening(network, index):
             bounds = bounds.meet(linear_range(relaxation, index, method.hidden_steps, deadline, zonotopes))
+            steps = method.quadratic_steps if _is_a_variance(network, index) else method.hidden_quadratic_steps
+            if steps and not deadline.passed:
+                bounds = bounds.meet(_quadratic_range(relaxation, index, steps, deadline))
         relaxation.append(bounds)
     return relaxation
 
@@ -63,15 +72,42 @@ def bound_objective(
 
     Even IBP merges the last layer's curves, and even past the deadline.
     """
-    parts, bounds, quadratic = _in_parts(relaxation, objective, bool(method.steps)), [], None
+    parts, bounds, quadratic = _in_parts(relaxation, objective), [], None
     for part in parts:
         bound = backward(relaxation, part, Slopes(horizon=objective.node)).bound
         if method.linear and not deadline.passed:
             linear, slopes = best_slopes(relaxation, part, method.steps, deadline)
-            quadratic = tighten(relaxation, part, slopes, deadline)
-            bound = bound.maximum(linear if quadratic is None else linear.maximum(quadratic.bound))
+            bound, quadratic = bound.maximum(linear), None
+            if method.quadratic_steps and slopes.offsets and not deadline.passed:
+                boxes = _loose_boxes(relaxation, part, slopes, bound)
+                found, quadratic = tighten(relaxation, part, slopes, method.quadratic_steps, deadline, boxes)
+                quadratic = quadratic and quadratic._replace(gain=float((found - bound).relu().sum()))
+                bound = bound.maximum(found)
         bounds.append(bound)
     return torch.cat(bounds, 1), quadratic if len(parts) == 1 else None
+
+
+def _is_a_variance(network: Network, index: int) -> bool:
+    """A backward pass takes all the squares of a variance at their largest, and all of LayerNorm rests on it."""
+    layer = network.layers.get(index)
+    return layer is not None and layer.size == 1 and any(isinstance(term.basis, Square) for term in layer.curves)
+
+
+def _quadratic_range(relaxation: Relaxation, index: int, steps: int, deadline: Deadline) -> Interval:
+    identity = torch.eye(relaxation.network.nodes[index].size, dtype=torch.float64, device=relaxation.network.device)
+    objective = Objective(index, torch.cat([identity, -identity])[None])
+    lower, minus_upper = tighten(relaxation, objective, CHORDS, steps, deadline)[0].chunk(2, 1)
+    return Interval(lower, -minus_upper)
+
+
+def _loose_boxes(relaxation: Relaxation, objective: Objective, slopes: Slopes, bound: Tensor) -> Tensor:
+    """The positions of the boxes where the network is well above ``bound``, at the input where that was found."""
+    network, box = relaxation.network, relaxation.ranges[0]
+    x = forward(relaxation, slopes, backward(relaxation, objective, slopes, rough=True)).chosen[Site(0)]
+    x = torch.stack([x, box.middle.unsqueeze(1).expand_as(x)])
+    values = torch.cat([network.trace(part)[objective.node] for part in x.flatten(0, 2).split(network.batch_size)])
+    there, middle = (values.unflatten(0, x.shape[:3]) * objective.specs).sum(-1) - bound
+    return (there > _WORTH_SQUARES * middle).any(1).nonzero()[:, 0]
 
 
 def worth_tightening(network: Network, index: int) -> bool:
@@ -151,9 +187,6 @@ def _has_wide_product(relaxation: Relaxation) -> bool:
     )
 
 
-def _in_parts(relaxation: Relaxation, objective: Objective, ellipsoids: bool = False) -> list[Objective]:
-    network = relaxation.network
-    sizes = [network.nodes[index].size for index in network.fans if index > 0 and ellipsoids]
-    widest = max([network.widest, *(min(size, MOST_NEURONS) ** 2 // 4 for size in sizes)])
-    size = max(1, _COEFFICIENTS // (len(relaxation.ranges[0].lower) * widest))
+def _in_parts(relaxation: Relaxation, objective: Objective) -> list[Objective]:
+    size = max(1, _COEFFICIENTS // (len(relaxation.ranges[0].lower) * relaxation.network.widest))
     return [Objective(objective.node, specs) for specs in objective.specs.split(size, 1)]

@@ -43,6 +43,12 @@ class Relaxation:
             fan = self.network.fans[index]
             self.tables[index] = table or Table.on(fan, grid(fan, bounds, self.density), self.network.describe(index))
 
+    def of_boxes(self, boxes: Tensor) -> "Relaxation":
+        """The same for the boxes at some positions. No table may be shared."""
+        ranges = [Interval(bounds.lower[boxes], bounds.upper[boxes]) for bounds in self.ranges]
+        tables = {index: Table(table.rows[boxes]) for index, table in self.tables.items()}
+        return Relaxation(self.network, self.density, ranges, tables)
+
     def interval(self, index: int) -> Interval:
         """Bounds [box, size] on a node from the ranges of its sources, each curve taken whole, and from its limits."""
         bounds, limits = self.unlimited_interval(index), self.network.nodes[index].limits

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..network.basis import Interval
-from ..network.nodes import Product
-from .affine import Fit, Forms, radius_of
+from ..network.nodes import UNDERFLOW, Product
+from .affine import Fit, Form, Forms, radius_of
 from .relaxation import Relaxation
 from .windows import Windows
 
@@ -23,6 +23,30 @@ class Swept(NamedTuple):
     #: For each node and each of its terms: the source, and [out, neuron, box] how far that neuron can move that output.
     #: The terms of a product are [out, 1, box].
     moves: list[list[tuple[int, Tensor]]]
+
+    def blame(self, form: Form, node: int, weights: Tensor) -> Tensor:
+        """[inputs, box] what the neurons' unknowns cost ``form``, passed back to the inputs that move those neurons.
+
+        The form combines the entries of ``node`` with weights of the sizes ``weights`` [size, box].
+        """
+        forms, network, cost = self.forms, self.forms.network, form.generators[0].abs()
+        scores = [torch.zeros_like(bounds.lower) for bounds in self.ranges]
+        for index, start in [*forms.parabolas.items(), *forms.leftovers.items()]:
+            if start < len(cost) and (index or forms.framed):
+                scores[index] += cost[start : start + len(scores[index])]
+        scores[node] += weights * form.noise
+        total = torch.zeros_like(scores[0])
+        for index in range(len(scores) - 1, -1, -1):
+            layer, moves = network.layers.get(index), self.moves[index]
+            if index == 0 or (layer is not None and layer.sources == (0,) and not layer.curves):
+                moved = forms.forms[index].generators[:, : len(total)].abs()  # in the frame's coordinates
+                total += (moved * (scores[index] / (moved.sum(1) + UNDERFLOW)).unsqueeze(1)).sum(0)
+                continue
+            share = (scores[index] / (sum(moved.sum(1) for _, moved in moves) + UNDERFLOW)).unsqueeze(1)
+            for source, moved in moves:
+                passed = (share * moved).sum(1 if layer is None else 0)
+                scores[source] += passed.sum_to_size(scores[source].shape)
+        return total
 
 
 class Sweep:

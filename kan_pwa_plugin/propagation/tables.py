@@ -25,14 +25,19 @@ def small_products(left: Tensor, right: Tensor) -> Tensor:
         return torch.from_numpy(np.matmul(left.numpy(), right.numpy()))
 
 
-def tabulate(fan: Fan, points: Tensor, name: str) -> tuple[Tensor, Tensor]:
-    """The fan's values [box, neuron, basis, point] and slack [box, neuron, basis, cell]. ``name`` is its node's."""
+def tabulate(fan: Fan, points: Tensor, name: str, peak: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The fan's values [box, neuron, basis, point] and slack [box, neuron, basis, cell]. ``name`` is its node's.
+
+    ``peak`` is that of a table which spans these points. It stands in where a cell is too coarse for a finite slack.
+    """
     parts = [basis.tabulate(points) for basis in fan.bases]
     values, slack = parts[0] if len(parts) == 1 else (torch.cat(side, -2) for side in zip(*parts, strict=True))
     if (values.sum() + slack.sum()).isfinite():
         return values, slack
     used = torch.stack([weight.ne(0).any(0) for weight in fan.weights.values()]).any(0).unsqueeze(-1)
     values, slack = values.where(used, 0.0), slack.where(used, 0.0)
+    if peak is not None:
+        slack = slack.where(slack.isfinite(), 2 * peak.unsqueeze(-1))
     faults = (~(slack + values[..., 1:] + values[..., :-1]).isfinite()).nonzero()
     if len(faults):
         box, neuron, column, cell = faults[0].tolist()
@@ -59,8 +64,8 @@ class Table:
     rows: Tensor
 
     @staticmethod
-    def on(fan: Fan, points: Tensor, name: str) -> "Table":
-        values, slack = tabulate(fan, points, name)
+    def on(fan: Fan, points: Tensor, name: str, peak: Tensor | None = None) -> "Table":
+        values, slack = tabulate(fan, points, name, peak)
         rows = points.new_empty(*points.shape[:2], 1 + 2 * fan.size, points.shape[-1])
         rows[..., 0, :], rows[..., 1 : 1 + fan.size, :] = points, values
         below = rows[..., 1 + fan.size :, :]

@@ -107,7 +107,7 @@ class Windows:
         own = torch.lerp(lower, upper, self._grid).clamp(lower, upper).cummax(1).values
         points = self._root.lower.expand(int(box.max()) + 1, -1, _CELLS + 1).clone()
         points[box, neurons] = own
-        features, slack = (part[box, neurons] for part in tabulate(self._fan, points, self._name))
+        features, slack = (part[box, neurons] for part in tabulate(self._fan, points, self._name, self._peak))
         weights = self._weights[neurons]
         peak = (features.abs().amax(-1) + slack.amax(-1)).unsqueeze(-1)
         ranges = self._ranges(points, box, neurons, features, slack, peak)

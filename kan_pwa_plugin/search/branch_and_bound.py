@@ -24,11 +24,16 @@ class BranchAndBound:
     """Call :meth:`step` while something is :meth:`unfinished`; :attr:`bounds` are certified at all times."""
 
     def __init__(
-        self, root: Relaxation, objective: Objective, bounds: Sequence[float], memory: int, start: Slopes = CHORDS
+        self,
+        root: Relaxation,
+        objective: Objective,
+        bounds: Sequence[float],
+        memory: int,
+        cuts: tuple[Relaxation, Slopes] | None = None,
     ) -> None:
-        """The arguments are those of ``NeuronSplitting``."""
-        both = suits(root)
-        self._kinds: list[Trees] = [NeuronSplitting(root, objective, bounds, memory // (1 + both), start)]
+        """As for ``NeuronSplitting``, which takes the result of ``with_cuts`` for its root and start, if given."""
+        both, (cut, start) = suits(root), cuts or (root, CHORDS)
+        self._kinds: list[Trees] = [NeuronSplitting(cut, objective, bounds, memory // (1 + both), start)]
         if both:
             self._kinds.append(InputSplitting(root, objective, bounds, memory // 2))
 
@@ -53,9 +58,11 @@ class BranchAndBound:
     def _turns(self, cutoffs: Sequence[float]) -> list[tuple[Trees, int]]:
         """The open trees, each as its kind and objective. First comes the most gap for the time spent."""
         bounds, turns = self.bounds, []
-        opened = [(kind, kind.unfinished(cutoffs), kind.seconds, _forecasts(kind, cutoffs)) for kind in self._kinds]
+        opened = [
+            (kind, set(kind.unfinished(cutoffs)), kind.seconds, _forecasts(kind, cutoffs)) for kind in self._kinds
+        ]
         for position, (kind, unfinished, seconds, forecasts) in enumerate(opened):
-            for spec in (spec for spec in unfinished if bounds[spec] < cutoffs[spec]):
+            for spec in (spec for spec in sorted(unfinished) if bounds[spec] < cutoffs[spec]):
                 best = min(others[spec] for _, left, _, others in opened if spec in left)
                 share = max(_LEAST_SHARE, (best / forecasts[spec]) ** 2) * _gap(bounds[spec], cutoffs[spec])
                 spent = seconds[spec] + position * _HEAD_START

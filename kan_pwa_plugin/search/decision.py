@@ -19,6 +19,8 @@ from .branch_and_bound import BranchAndBound
 from .descent import affordable_starts, descend
 from .extremes import MEMORY
 from .region import Polytope, Region
+from .root import Root, cuts_of, deepened
+from .subproblems import has_few_inputs
 
 _AT_ONCE = 32  # cases that take turns at branch and bound
 _DESCENT_SHARE = 0.25
@@ -132,9 +134,15 @@ class _Attempt:
         # The objective's own limit is the cutoff; as a constraint too it would only flatten the bound.
         limit = self._limit.where(specs[0, 0] == 0, torch.inf)
         free = with_constraints(self._network, self._on_inputs, self._on_outputs, limit)
-        tree = BranchAndBound(self._relaxed(relaxation, free), objective, [float(bounds[row])], MEMORY // _AT_ONCE * 4)
-        cutoff, clock, descending = math.nextafter(float(self._limit[row]), math.inf), Deadline(), 0.0
-        working = 0.0
+        cutoff, relaxation = math.nextafter(float(self._limit[row]), math.inf), self._relaxed(relaxation, free)
+        root = Root(relaxation, objective, *bound_objective(relaxation, objective, ALPHA_CROWN, deadline))
+        root = root._replace(bound=root.bound.maximum(bounds[row]))
+        if not has_few_inputs(self._region.box):
+            root = deepened(root, [cutoff], deadline)
+        tree = BranchAndBound(
+            root.relaxation, objective, root.bound[0].tolist(), MEMORY // _AT_ONCE * 4, cuts_of(root, [cutoff])
+        )
+        clock, descending, working = Deadline(), 0.0, 0.0
         while tree.unfinished([cutoff]):
             started = clock.elapsed
             points = self._region.repair(tree.step([cutoff], deadline)[0])

@@ -13,18 +13,16 @@ from ..clock import Deadline
 from ..milp.solvers import Solver
 from ..network.graph import Network
 from ..progress import task
-from ..propagation.backward import CHORDS
 from ..propagation.methods import ALPHA_CROWN, CROWN, relax
-from ..propagation.quadratic import with_cuts
 from .branch_and_bound import BranchAndBound
 from .descent import Incumbents
 from .refinement import Refinement
 from .region import Region
-from .root import open_root
+from .root import cuts_of, deepened, open_root
+from .subproblems import has_few_inputs
 
 #: Bytes for the open subproblems of one query.
 MEMORY = 2**29
-_WORTH_CUTS = 0.25  # of the gap that is left: what quadratic inequalities must have gained to be carried along
 _DESCENT_SHARE = 0.1  # of the time, for descents
 
 
@@ -62,16 +60,13 @@ class Search:
 
     def branch(self) -> Extremes:
         """Branch and bound. The points at which its relaxations are least are also tried as inputs."""
-        specs = range(len(self._bounds))
-        relaxation, objective, _, quadratic = self._root
-        slopes = CHORDS
-        left = sum(self._attained(spec) - self._bounds[spec] for spec in specs)
-        if quadratic is not None and quadratic.gain > _WORTH_CUTS * left:
-            relaxation, slopes = with_cuts(relaxation, quadratic)
-        tree = BranchAndBound(relaxation, objective, self._bounds, MEMORY, slopes)
+        if not has_few_inputs(self._root.relaxation.ranges[0]):
+            self._deepen()
+        relaxation, objective, _, _ = self._root
+        tree = BranchAndBound(relaxation, objective, self._bounds, MEMORY, cuts_of(self._root, self._cutoffs()))
         clock, descending = Deadline(), 0.0
         with task("Branch and bound", _total(self._deadline)) as advance:
-            while not self._deadline.passed and tree.unfinished(cutoffs := [self._cutoff(i) for i in specs]):
+            while not self._deadline.passed and tree.unfinished(cutoffs := self._cutoffs()):
                 started = clock.elapsed
                 points, owner = tree.step(cutoffs, self._deadline)
                 stepped = clock.elapsed
@@ -79,10 +74,11 @@ class Search:
                 descending += clock.elapsed - stepped
                 advance(clock.elapsed - started)
         self._bounds = tree.bounds
-        return self._result([self._closed(spec) for spec in specs], self._deadline.passed)
+        return self._result([self._closed(spec) for spec in range(len(self._bounds))], self._deadline.passed)
 
     def solve(self, solver: Solver, formulation: str) -> Extremes:
         """MILPs, easiest objective first, each with an equal share of the time that is left."""
+        self._deepen()
         relaxation, node = self._root.relaxation, self._root.objective.node
         if relaxation.network.has_products:
             lowered = without_products(relaxation.network, relaxation.ranges)
@@ -127,6 +123,13 @@ class Search:
                 for future in [pool.submit(drain) for _ in range(solver.workers)]:
                     future.result()
         return self._result([done or self._closed(spec) for spec, done in enumerate(closed)], bool(waiting or late))
+
+    def _deepen(self) -> None:
+        self._root = deepened(self._root, self._cutoffs(), self._deadline)
+        self._bounds = self._root.bound[0].tolist()
+
+    def _cutoffs(self) -> list[float]:
+        return [self._cutoff(spec) for spec in range(len(self._bounds))]
 
     def _attained(self, spec: int) -> float:
         return float(self._incumbents.values[spec])

@@ -17,7 +17,7 @@ from .influence import felt_weights
 from .subproblems import Bounder, narrowed
 from .trees import Trees
 
-_MOST_STEPS = 24
+_MOST_STEPS = 12
 _OTHER_WORK = 5  # the rest of a round takes about as long as this many steps
 # A round should take this many times its fixed cost. Larger batches waste work on subproblems that need no split.
 _ROUND_LENGTH = 4
@@ -43,8 +43,11 @@ class NeuronSplitting(Trees):
         self._fields = [sum(self._sizes), sum(self._sizes), sum(self._site_sizes), 3 * SPLITS]
         lower, upper = (torch.cat(side, -1) for side in zip(*root.ranges, strict=True))
         roots = torch.cat([lower, upper, lower.new_zeros(1, sum(self._fields[2:]))], -1).repeat(len(bounds), 1)
-        if start.offsets:
-            roots.split(self._fields, -1)[2].copy_(torch.cat([start.offsets[site][0] for site in self._sites], -1))
+        for site, offsets in zip(
+            self._sites, roots.split(self._fields, -1)[2].split(self._site_sizes, -1), strict=True
+        ):
+            if site in start.offsets:
+                offsets.copy_(start.offsets[site][0])
         super().__init__(roots, bounds, memory)
         self._bounders = [Bounder(root, felt) for _ in bounds]
         self._fewest = self._batch = max(2, min(_FEWEST_ROWS, 2**15 // network.widest))

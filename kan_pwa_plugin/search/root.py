@@ -1,5 +1,6 @@
 """The bounds that need no branching, on any number of boxes. Every search starts from them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,13 +11,15 @@ from ..network.basis import Interval
 from ..network.editing import with_constraints
 from ..network.graph import Network
 from ..progress import task
-from ..propagation.backward import Objective
-from ..propagation.methods import CROWN, Method, bound_objective, relax
-from ..propagation.quadratic import Quadratic
+from ..propagation.backward import Objective, Slopes
+from ..propagation.methods import CROWN, THOROUGH, Method, bound_objective, relax
+from ..propagation.quadratic import Quadratic, with_cuts
 from ..propagation.relaxation import Relaxation
 from .region import Polytope
 
 _BASIS_VALUES = 2**15  # at a point of all the boxes that are relaxed together
+_WORTH_SQUARES = 0.1  # of the gap that is left: what quadratic inequalities must have gained
+_MOST_CUTS = 32
 
 
 class Root(NamedTuple):
@@ -50,6 +53,33 @@ def open_root(
     relaxation = relax(network, box, method, count, deadline.share(0.7), known)
     found, quadratic = bound_objective(relaxation, objective, method, deadline)
     return Root(relaxation, objective, found.maximum(bound), quadratic)
+
+
+def deepened(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> Root:
+    """For one box, if quadratic inequalities pay: use them on the hidden ranges too, and ascend for longer.
+
+    That may take seconds, and most of the time. Bounds that reach ``cutoffs`` are good enough.
+    """
+    if not _squares_pay(root, cutoffs):
+        return root
+    known, deadline = root.relaxation.ranges, deadline.share(0.9)
+    relaxation = relax(root.relaxation.network, known[0], THOROUGH, len(known), deadline.share(0.8), known)
+    found, quadratic = bound_objective(relaxation, root.objective, THOROUGH, deadline)
+    if quadratic is None or quadratic.bound.sum() < root.bound.sum():
+        return root._replace(bound=found.maximum(root.bound))
+    return Root(relaxation, root.objective, found.maximum(root.bound), quadratic)
+
+
+def cuts_of(root: Root, cutoffs: Sequence[float]) -> tuple[Relaxation, Slopes] | None:
+    """For one box: the result of ``with_cuts``, if the inequalities are worth carrying through a search."""
+    if root.quadratic is None or len(cutoffs) > _MOST_CUTS or not _squares_pay(root, cutoffs):
+        return None
+    return with_cuts(root.relaxation, root.quadratic)
+
+
+def _squares_pay(root: Root, cutoffs: Sequence[float]) -> bool:
+    gap = float((root.bound.new_tensor(cutoffs) - root.bound).relu().sum())
+    return root.quadratic is not None and root.quadratic.gain > _WORTH_SQUARES * gap > 0
 
 
 def propagate(

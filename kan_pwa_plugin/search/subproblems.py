@@ -52,6 +52,7 @@ class Bounder:
         guide = not root.network.has_products
         self._felt = {source: weight.norm(dim=0) * guide for source, weight in felt.items()}
         self._widths = {index: bounds.width for index, bounds in enumerate(root.ranges)}
+        self._peaks = {index: table.peak for index, table in root.tables.items()}
         self._cells = dict.fromkeys(root.network.fans, 48.0)
 
     def bound(
@@ -108,15 +109,15 @@ class Bounder:
 
     def _table(self, index: int, bounds: Interval) -> Table:
         """One table for the whole batch while the ranges overlap much, else one for each subproblem."""
-        fan, name = self._network.fans[index], self._network.describe(index)
+        fan, name, peak = self._network.fans[index], self._network.describe(index), self._peaks[index]
         hull = Interval(bounds.lower.amin(0, keepdim=True), bounds.upper.amax(0, keepdim=True))
         own, shared = Spacing(fan, bounds), Spacing(fan, hull)
         spread = float((shared.lengths / own.lengths.median()).nan_to_num(1))
         cells = bounds.lower.new_full((1,), self._cells[index])
         cheap = not own.curved or len(bounds.lower) == 1 or bounds.lower.shape[1] * fan.size <= _FEW_TERMS
         if cheap or spread > _SHARING:
-            return Table.on(fan, own.points(cells.ceil()), name)
-        return SharedTable.over(Table.on(fan, shared.points((cells * spread).ceil()), name), bounds)
+            return Table.on(fan, own.points(cells.ceil()), name, peak)
+        return SharedTable.over(Table.on(fan, shared.points((cells * spread).ceil()), name, peak), bounds)
 
     def _adapt(self, index: int, shares: Tensor) -> None:
         if len(shares):

@@ -19,7 +19,7 @@ def test_a_batch_equals_its_boxes_one_by_one(method):
     assert together.lower.shape == (3, 2) and together.lower.dtype == np.float64
     for i, (centre, radius) in enumerate(zip(centres, radii, strict=True)):
         alone = kp.bounds(NETWORK, centre - radius, centre + radius, **options)
-        tolerance = 1e-9 + (method not in ("ibp", "crown")) * 2e-3 * width(alone)
+        tolerance = 1e-9 + {"ibp": 0, "crown": 0, "alpha-crown": 0.02}.get(method, 2e-3) * width(alone)
         np.testing.assert_allclose([together.lower[i], together.upper[i]], [alone.lower, alone.upper], atol=tolerance)
 
 

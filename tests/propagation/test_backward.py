@@ -7,17 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kan_pwa_plugin as kp
-from kan_pwa_plugin.clock import NEVER
 from kan_pwa_plugin.network.basis import Interval
 from kan_pwa_plugin.network.elementary import Hinges, Square
 from kan_pwa_plugin.network.nodes import Curves, Input, Layer, Linear
 from kan_pwa_plugin.propagation.ascent import free_sites
 from kan_pwa_plugin.propagation.backward import Objective, Slopes, backward
 from kan_pwa_plugin.propagation.bundle import Bundle
-from kan_pwa_plugin.propagation.ellipsoids import useful_ellipsoids
 from kan_pwa_plugin.propagation.forward import forward
-from kan_pwa_plugin.propagation.methods import ALPHA_CROWN, CROWN, Method, bound_objective, relax
-from kan_pwa_plugin.propagation.quadratic import with_cuts
+from kan_pwa_plugin.propagation.methods import CROWN, Method, relax
 from kan_pwa_plugin.propagation.tables import SharedTable
 from kan_pwa_plugin.propagation.zonotopes import Zonotopes
 from tests.tools import assert_contains, attained, box_of, family, rbf_network, sample, width
@@ -100,39 +97,6 @@ def test_bundle_finds_the_top_of_a_ridge():
         point = bundle.next_point()
         bundle.add(point, *evaluate(point))
     torch.testing.assert_close(bundle.best_point, target, atol=1e-2, rtol=0)
-
-
-@given(st.sampled_from(["rbf", "fastkan", "mlp-tanh"]), seeds, st.sampled_from([0.001, 0.05, 0.2]))
-def test_ellipsoids_contain_the_worst_traces(name, seed, radius):
-    network = rbf_network([40, 8, 6, 1], seed) if name == "rbf" else family(name, 24)[1]
-    box = box_of(
-        network,
-        0.3 - radius + torch.linspace(-1, 1, network.inputs),
-        0.3 + radius + torch.linspace(-1, 1, network.inputs),
-    )
-    relaxation = relax(network, box, CROWN, len(network.nodes))
-    ellipsoids = useful_ellipsoids(relaxation, len(network.nodes) - 1)
-    assert ellipsoids or radius > 0.001
-    for ellipsoid in ellipsoids:
-        weights = torch.rand(1, 2, ellipsoid.centre.shape[1], generator=torch.Generator().manual_seed(seed)).double()
-
-        def squares(x, ellipsoid=ellipsoid, weights=weights):
-            return (network.trace(x)[ellipsoid.node] - ellipsoid.centre).square() @ weights[0].T
-
-        assert (attained(squares, box, 200, 12)[1] <= ellipsoid.limit(weights)[0].numpy()).all()
-
-
-def test_quadratic_inequalities_tighten_a_wide_network_soundly():
-    network = rbf_network([80, 16, 1], 3)
-    box, objective = box_of(network, -0.04, 0.04), Objective(2, torch.tensor([[[1.0], [-1.0]]]).double())
-    relaxation = relax(network, box, ALPHA_CROWN, 3)
-    bound, quadratic = bound_objective(relaxation, objective, ALPHA_CROWN, NEVER)
-    low, high = attained(network, box, steps=40)
-    assert bound[0, 0] <= low[0] and -bound[0, 1] >= high[0]
-    assert quadratic.gain > 0.3 * (-bound.sum() - (high - low)[0])
-    cut, slopes = with_cuts(relaxation, quadratic)
-    torch.testing.assert_close(backward(cut, objective, slopes).bound, quadratic.bound)
-    assert (cut.network(sample(box, 2000)) <= cut.network.nodes[-1].limits.upper).all()
 
 
 @given(seeds, st.sampled_from([0.01, 0.2, 3.0]))

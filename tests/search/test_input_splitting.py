@@ -5,7 +5,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch import nn
 
+import kan_pwa_plugin as kp
 from kan_pwa_plugin.clock import Deadline
 from kan_pwa_plugin.network.basis import Interval
 from kan_pwa_plugin.network.editing import with_constraints
@@ -16,6 +18,8 @@ from kan_pwa_plugin.propagation.sweep import Sweep
 from kan_pwa_plugin.propagation.windows import Windows
 from kan_pwa_plugin.search.frames import frame_for
 from kan_pwa_plugin.search.input_splitting import InputSplitting
+from kan_pwa_plugin.search.neuron_splitting import NeuronSplitting
+from tests.families.layers import Apply
 from tests.families.models import FAMILIES
 from tests.tools import attained, box_of, family, rbf_network, sample
 
@@ -114,3 +118,26 @@ def test_a_search_with_limits_on_inputs_and_outputs(seed):
     limited = with_constraints(network, signs[:, None] * on_inputs, signs[:, None] * on_outputs, limit)
     assert least > values[free] + 0.02
     converge(root_of(limited, -1, 1), Objective(2, torch.tensor([[[1.0, 0.0]]]).double()), least, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("activation", "radius", "kind"),
+    [
+        (lambda x: torch.where(x > 0, x**1.5, x), 3, InputSplitting),
+        (lambda x: torch.where(x > 1e-30, x * x.log(), 0 * x), 3, InputSplitting),
+        (lambda x: 1 / (1.5 + x.sin() + x.cos()), 1000, NeuronSplitting),
+    ],
+    ids=["guarded power", "guarded logarithm", "false poles"],
+)
+def test_a_cell_without_a_finite_slack_falls_back_on_the_root(activation, radius, kind):
+    torch.manual_seed(0)
+    module = nn.Sequential(nn.Linear(3, 8), Apply(activation), nn.Linear(8, 8), Apply(activation), nn.Linear(8, 2))
+    network = kp.load(module.eval(), example_input=torch.zeros(1, 3))
+    root = root_of(network, -radius, radius)
+    with torch.no_grad():
+        least = module.double()(sample(root.ranges[0], 20000))[:, 0].min().item()
+        objective = Objective(len(network.nodes) - 1, torch.tensor([[[1.0, 0.0]]]).double())
+        tree, cutoffs = kind(root, objective, [-1e9], 2**26), [least + 0.1]
+        for _ in range(3):
+            tree.step(tree.unfinished(cutoffs), cutoffs, Deadline())
+    assert -1e9 < tree.bounds[0] <= least
