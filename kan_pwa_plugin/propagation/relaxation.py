@@ -11,6 +11,10 @@ from ..network.nodes import ROUNDING, UNDERFLOW, Layer, Product
 from .grids import grid
 from .tables import Table
 
+#: From so many basis functions in a fan on, arithmetic costs more than the calls that do it.
+WIDE = 256
+_WIDE_DENSITY = 0.5  # relaxing many hidden neurons loses far more than their slack does
+
 
 @dataclass(eq=False)
 class Relaxation:
@@ -41,7 +45,9 @@ class Relaxation:
         self.ranges.append(bounds)
         if index in self.network.fans:
             fan = self.network.fans[index]
-            self.tables[index] = table or Table.on(fan, grid(fan, bounds, self.density), self.network.describe(index))
+            wide = index > 0 and bounds.lower.shape[1] * fan.size >= WIDE
+            density = self.density * (_WIDE_DENSITY if wide else 1)
+            self.tables[index] = table or Table.on(fan, grid(fan, bounds, density), self.network.describe(index))
 
     def of_boxes(self, boxes: Tensor) -> "Relaxation":
         """The same for the boxes at some positions. No table may be shared."""

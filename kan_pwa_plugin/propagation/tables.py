@@ -1,6 +1,6 @@
 """A fan's basis functions on a grid, with the slack that makes the grid speak for every real argument."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -107,21 +107,20 @@ class Table:
 
     def minima(self, coefficients: Tensor, slopes: Tensor) -> Tensor:
         """Lower bounds [box, spec, neuron] on g(z) − νz."""
-        return torch.cat([lines.amin(-1) for lines in self._in_chunks(coefficients, slopes)], -1).transpose(1, 2)
+        return self._reduced(coefficients, slopes, lambda lines: (lines.amin(-1),))[0].transpose(1, 2)
 
     def minimisers(self, coefficients: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """The same minima as [box, neuron, spec], and the points that reach them."""
-        parts = [lines.min(-1) for lines in self._in_chunks(coefficients, slopes)]
-        least, index = parts[0] if len(parts) == 1 else (torch.cat(side, -1) for side in zip(*parts, strict=True))
+        least, index = self._reduced(coefficients, slopes, lambda lines: lines.min(-1))
         return least, index
 
     def heights(self, coefficients: Tensor, slopes: Tensor) -> Tensor:
         """[box, spec, neuron] how far g(z) − νz varies."""
-        parts = [
-            -lines.amin(-1) + lines.nan_to_num_(0, -torch.inf).amax(-1)
-            for lines in self._in_chunks(coefficients, slopes)
-        ]
-        return torch.cat(parts, -1).transpose(1, 2)
+
+        def height(lines: Tensor) -> tuple[Tensor]:
+            return (-lines.amin(-1) + lines.nan_to_num_(0, -torch.inf).amax(-1),)
+
+        return self._reduced(coefficients, slopes, height)[0].transpose(1, 2)
 
     def curve_ranges(self, weight: Tensor, linear: Tensor) -> Interval:
         """Bounds [box, out] on Σ_i (ψ_ji(z_i) + linear_ji z_i), for ``weight`` [out, neuron, basis]."""
@@ -135,10 +134,20 @@ class Table:
         merged = small_products(mix.flatten(0, 1).transpose(0, 1), self.rows[0])
         return merged.unflatten(1, mix.shape[:2]).transpose(0, 1)
 
-    def _in_chunks(self, coefficients: Tensor, slopes: Tensor) -> Iterator[Tensor]:
-        size = max(4, CHUNK // self.points.numel())
-        for start in range(0, slopes.shape[1], size):
-            yield self.polylines(coefficients[:, start : start + size], slopes[:, start : start + size])
+    def _reduced(
+        self, coefficients: Tensor, slopes: Tensor, reduce: Callable[[Tensor], Sequence[Tensor]]
+    ) -> Sequence[Tensor]:
+        """``reduce`` of the polylines, made in chunks. Boxes are parted first: few large products beat many small."""
+        boxes, size = max(1, CHUNK // (self.rows[0, :, 0].numel() * slopes.shape[1] + 1)), len(self.rows)
+        if boxes < size:
+            mixes = (tensor.expand(size, *tensor.shape[1:]).split(boxes) for tensor in (coefficients, slopes))
+            pieces = zip(self.rows.split(boxes), *mixes, strict=True)
+            parts, axis = [Table(rows)._reduced(own, lines, reduce) for rows, own, lines in pieces], 0
+        else:
+            specs = max(4, CHUNK // self.points.numel())
+            pairs = zip(coefficients.split(specs, 1), slopes.split(specs, 1), strict=True)
+            parts, axis = [reduce(self.polylines(*pair)) for pair in pairs], -1
+        return parts[0] if len(parts) == 1 else [torch.cat(side, axis) for side in zip(*parts, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

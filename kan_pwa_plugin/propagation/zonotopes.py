@@ -6,10 +6,10 @@ from torch import Tensor
 from ..network.basis import Interval
 from .affine import Fit, Forms, radius_of
 from .grids import Spacing
-from .relaxation import Relaxation
+from .relaxation import WIDE, Relaxation
 
 # In feature lengths. Backward passes are slightly tighter, and on a narrow network they cost little more.
-_SHORT, _SHORT_IF_NARROW, _NARROW = 0.6, 0.3, 256
+_SHORT, _SHORT_IF_NARROW = 0.6, 0.3
 
 
 class Zonotopes:
@@ -20,7 +20,7 @@ class Zonotopes:
         self._forms: Forms | None = None
         self._parabolas: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
         self._short: dict[int, Tensor] = {}
-        self._longest = _SHORT if relaxation.network.widest >= _NARROW else _SHORT_IF_NARROW
+        self._longest = _SHORT if relaxation.network.widest >= WIDE else _SHORT_IF_NARROW
 
     def suit(self, index: int) -> Tensor:
         """[box] whether all curves up to a node are smooth and on short ranges."""
