@@ -12,6 +12,7 @@ from .region import Region
 
 _ELEMENTS = 2**17  # basis values in a step of the opening search, over all its starts
 _SAMPLES_PER_START = 16
+_VALUES = 2**22  # of all specs at all the points that are evaluated together
 
 
 def descend(
@@ -81,8 +82,10 @@ class Incumbents:
             self._descend(x, torch.cat([specs.repeat_interleave(starts), specs]), 24, deadline, 0.03)
 
     def _descend(self, x: Tensor, spec: Tensor, steps: int, deadline: Deadline, stride: float) -> None:
-        size = self._network.batch_size
+        size = min(self._network.batch_size, max(1, _VALUES // len(self._specs)))
         for starts, specs in zip(x.split(size), self._specs[spec].split(size), strict=True):
+            if deadline.passed:
+                return
 
             def loss(points: Tensor, specs: Tensor = specs) -> Tensor:
                 return (self._network.trace(points)[-1] * specs).sum(1)

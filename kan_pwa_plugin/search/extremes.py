@@ -2,7 +2,6 @@
 
 import math
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import torch
@@ -20,6 +19,7 @@ from .refinement import Refinement
 from .region import Region
 from .root import cuts_of, deepened, open_root
 from .subproblems import has_few_inputs
+from .turns import take_turns
 
 #: Bytes for the open subproblems of one query.
 MEMORY = 2**29
@@ -84,45 +84,29 @@ class Search:
             lowered = without_products(relaxation.network, relaxation.ranges)
             node += len(lowered.nodes) - len(relaxation.network.nodes)
             relaxation = relax(lowered, relaxation.ranges[0], CROWN, len(lowered.nodes), self._deadline)
-        waiting = sorted(range(len(self._bounds)), key=lambda spec: self._bounds[spec] - self._attained(spec))
-        closed, lock = [self._closed(spec) for spec in range(len(waiting))], threading.Lock()
-        late: list[int] = []
+        closed, lock = [self._closed(spec) for spec in range(len(self._bounds))], threading.Lock()
+        runs: dict[int, Refinement] = {}
 
-        def work(spec: int, deadline: Deadline) -> None:
-            run = Refinement(relaxation, node, self._specs[spec], self._bounds[spec], solver, formulation)
-            while not (deadline.passed or run.exhausted or closed[spec]):
+        def work(spec: int, deadline: Deadline) -> bool:
+            if spec not in runs:
+                runs[spec] = Refinement(relaxation, node, self._specs[spec], self._bounds[spec], solver, formulation)
+            run = runs[spec]
+            while not (run.exhausted or closed[spec]):
                 point = run.step(self._attained(spec), self._tolerance(spec), deadline)
                 with lock:
                     self._bounds[spec] = run.bound
                     if point is not None:
-                        self._incumbents.offer(
-                            point, torch.tensor([spec], device=point.device), self._deadline, polish=True
-                        )
+                        self._incumbents.offer(point, torch.tensor([spec], device=point.device), self._deadline, True)
                     closed[spec] = run.solved or self._closed(spec)
-            if deadline.passed or run.late:
-                late.append(spec)
+                if deadline.passed or run.late:
+                    break
+            return closed[spec] or run.exhausted
 
-        def drain() -> None:
-            while not self._deadline.passed:
-                with lock:
-                    if not waiting:
-                        return
-                    deadline = self._deadline.share(1 / math.ceil(len(waiting) / solver.workers))
-                    spec = waiting.pop()
-                work(spec, deadline)
-                advance(1)
-
-        if not solver.used and waiting and not self._deadline.passed:
-            closed[waiting[0]] = False  # so that the solver asked for is tried at least once, and its faults show
-        with task("MILP", len(waiting)) as advance:
-            while solver.workers == 1 and waiting and not self._deadline.passed:  # Gurobi may yet hand over to HiGHS
-                deadline = self._deadline.share(1 / len(waiting))
-                work(waiting.pop(), deadline)
-                advance(1)
-            with ThreadPoolExecutor(solver.workers) as pool:
-                for future in [pool.submit(drain) for _ in range(solver.workers)]:
-                    future.result()
-        return self._result([done or self._closed(spec) for spec, done in enumerate(closed)], bool(waiting or late))
+        order = sorted(range(len(closed)), key=lambda spec: self._attained(spec) - self._bounds[spec])
+        if not solver.used and order and not self._deadline.passed:
+            closed[order[-1]] = False  # so that the solver asked for is tried at least once, and its faults show
+        left = take_turns([spec for spec in order if not closed[spec]], work, solver, self._deadline)
+        return self._result([done or self._closed(spec) for spec, done in enumerate(closed)], bool(left))
 
     def _deepen(self) -> None:
         self._root = deepened(self._root, self._cutoffs(), self._deadline)

@@ -55,7 +55,7 @@ class Refinement:
         self._knots: dict[int, Tensor] = {}
         self._felt: dict[int, Tensor] = {}
         self.bound = bound
-        #: Whether another step is pointless; whether that is because the one MILP is solved, or because time ran out.
+        #: Whether another step is pointless; whether the one MILP is solved; whether the last solve ran out of time.
         self.exhausted = self.solved = self.late = False
 
     def step(self, attained: float, tolerance: float, deadline: Deadline) -> Tensor | None:
@@ -76,11 +76,11 @@ class Refinement:
             return None
         self.bound = max(self.bound, min(answer.bound, attained))
         self.solved, self.late = self._linear and answer.optimal and answer.trace is not None, not answer.optimal
-        self.exhausted = self._linear or self.late or answer.trace is None
+        self.exhausted = not self.late and (self._linear or answer.trace is None)
         if answer.trace is None:
             return None
         trace = [torch.from_numpy(values).to(self._network.device) for values in answer.trace]
-        if not self._linear:
+        if not (self._linear or self.late):
             self._refine(pieces, trace)
         return trace[0][None]
 
