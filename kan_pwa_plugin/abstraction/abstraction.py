@@ -88,6 +88,11 @@ def form_of(abstraction: Abstraction, float32: bool = False) -> Network:
     return abstraction._float32 if float32 else abstraction._form
 
 
+def network_in(subject: Network | Abstraction) -> Network:
+    """What is bounded: a network, or the ReLU form of an abstraction."""
+    return form_of(subject) if isinstance(subject, Abstraction) else subject
+
+
 def check_domain(abstraction: Abstraction, box: Interval) -> None:
     """Refuse boxes [box, inputs] that leave the abstraction's domain."""
     lower, upper = (side.detach().cpu().double() for side in box)

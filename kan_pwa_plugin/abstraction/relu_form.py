@@ -16,6 +16,7 @@ from ..network.basis import Interval
 from ..network.elementary import Hinges
 from ..network.graph import Network
 from ..network.nodes import ROUNDING, UNDERFLOW, Curves, Layer, Linear, Node
+from ..network.rounding import round_outward
 from ..propagation.methods import IBP, relax
 from .certificates import by_reader, compact, hinge_errors
 from .planning import Breakpoints
@@ -76,10 +77,7 @@ def gates(network: Network) -> dict[int, Gates]:
 
 def float32_hull(box: Interval) -> Interval:
     """The least box with float32 ends around ``box``. Fitting on it serves hosts that round their boxes outward."""
-    lower, upper = (side.float() for side in box)
-    lower = torch.where(lower > box.lower, lower.nextafter(lower - torch.inf), lower)
-    upper = torch.where(upper < box.upper, upper.nextafter(upper + torch.inf), upper)
-    return Interval(lower.double(), upper.double())
+    return Interval(*(side.double() for side in round_outward(box, torch.float32)))
 
 
 def in_float32(network: Network, domain: Interval) -> Network:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..abstraction.abstraction import network_in
 from ..abstraction.loading import load
 from ..errors import InputError
 from . import arguments
@@ -31,7 +32,7 @@ def feature_effects(
     effect. The baseline is the middle of the box unless given.
     """
     subject = load(model)
-    network = arguments.network_in(subject)
+    network = network_in(subject)
     box = arguments.one_box(network, lower, upper)
     held = box.middle if baseline is None else arguments.one_box(network, baseline, baseline).lower
     if not isinstance(output, int | np.integer):

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..abstraction.abstraction import Abstraction, form_of
 from ..errors import InputError
 from ..network.basis import Interval
 from ..network.graph import Network
@@ -85,11 +84,6 @@ def one_box(network: Network, lower: Any, upper: Any) -> Interval:
     if len(box.lower) > 1:
         raise InputError(f"this takes one box, not a batch of {len(box.lower)}")
     return box
-
-
-def network_in(subject: Network | Abstraction) -> Network:
-    """What is bounded: a network, or the ReLU form of an abstraction."""
-    return form_of(subject) if isinstance(subject, Abstraction) else subject
 
 
 def specification(network: Network, outputs: Any, specs: Any, count: int) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..abstraction.abstraction import Abstraction, check_domain, form_of
+from ..abstraction.abstraction import Abstraction, check_domain, form_of, network_in
 from ..abstraction.building import Recipe, build
 from ..abstraction.loading import load
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
@@ -69,7 +69,7 @@ def bounds(
         timeout = SEARCH_SECONDS
     deadline = Deadline(None if timeout is None else arguments.number("timeout", timeout, finite=False))
     subject, place = load(model), arguments.device_of(device)
-    network = arguments.network_in(subject)
+    network = network_in(subject)
     box, batched = arguments.boxes(network, lower, upper)
     matrix = arguments.specification(network, outputs, specs, len(box.lower)).to(place)
     options = pieces, budget, max_error, allocation, breakpoints, sensitivities

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..abstraction.abstraction import Abstraction, check_domain, form_of
+from ..abstraction.abstraction import Abstraction, check_domain, network_in
 from ..clock import NEVER, Deadline
 from ..errors import InputError
 from ..network.basis import Interval
@@ -29,7 +29,7 @@ class Cases(Sequence[Case]):
 
     def __init__(self, query: Property, model: Network | Abstraction, deadline: Deadline = NEVER) -> None:
         self._model = model
-        self.network = form_of(model) if isinstance(model, Abstraction) else model
+        self.network = network_in(model)
         _check_sizes(query, self.network)
         self.disjuncts: list[Disjunct] = query.disjuncts(deadline)
         self.notes: list[str] = []

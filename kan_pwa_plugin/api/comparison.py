@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..abstraction.abstraction import Abstraction, check_domain
+from ..abstraction.abstraction import Abstraction, check_domain, network_in
 from ..abstraction.building import build
 from ..abstraction.loading import load
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
@@ -76,10 +76,8 @@ def compare(
     Ctrl-C returns the rows so far.
     """
     subject, place = load(model), arguments.device_of(device)
-    network = arguments.network_in(subject)
-    box, _ = arguments.boxes(network, lower, upper)
-    if len(box.lower) > 1:
-        raise InputError(f"compare takes one box, not {len(box.lower)}")
+    network = network_in(subject)
+    box = arguments.one_box(network, lower, upper)
     picks = arguments.specification(network, outputs, None, 1)[0]
     chosen, timeout = picks.argmax(1).tolist(), arguments.number("timeout", timeout, finite=False)
     plan = recipe(network, pieces, None, None, None, "edge", None, picks.sum(0))

@@ -1,13 +1,13 @@
 """What a run is made of, and the loop that drives it."""
 
 import operator
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
 from ..clock import interrupted, stop_on_interrupt
+from ..cores import usable_cores
 from ..errors import InputError, KanPwaError
 from ..files import PathLike
 from ..progress import task
@@ -80,7 +80,7 @@ def run_job(job: Job, results: PathLike | None, workers: Any, scheduler: str | N
 
 def _processes(workers: Any) -> int:
     if workers is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return usable_cores()
     try:
         if operator.index(workers) >= 0:
             return operator.index(workers)

@@ -76,12 +76,12 @@ class Box:
 
     def sides(self, model: "Network | Abstraction") -> tuple[Any, Any]:
         """The lower and upper ends, [inputs] each."""
-        from ..abstraction.abstraction import Abstraction, form_of
+        from ..abstraction.abstraction import network_in
         from ..readers.arrays import read_vector
 
         if self.query is not None:
             return _around(self.query, model)
-        shape = (form_of(model) if isinstance(model, Abstraction) else model).input_shape
+        shape = network_in(model).input_shape
         if self.lower is not None and self.upper is not None:
             return read_vector("--lower", self.lower, shape), read_vector("--upper", self.upper, shape)
         assert self.radius is not None

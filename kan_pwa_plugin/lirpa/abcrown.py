@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..abstraction.abstraction import Abstraction, check_domain, form_of
+from ..abstraction.abstraction import Abstraction, check_domain, network_in
 from ..abstraction.loading import load
 from ..errors import InputError, MissingDependencyError
 from ..network.basis import Interval
@@ -27,7 +27,7 @@ def abcrown_loader(file_root: str, onnx_path: str, vnnlib_path: str) -> tuple[nn
             "abcrown_loader runs inside α,β-CROWN: name it as model.onnx_loader in the configuration of abcrown.py"
         ) from error
     model = load(os.path.join(file_root, onnx_path))
-    network = form_of(model) if isinstance(model, Abstraction) else model
+    network = network_in(model)
     cases = reader.read_vnnlib(os.path.join(file_root, vnnlib_path))
     for ranges, _ in cases:
         ends = torch.tensor(ranges, dtype=torch.float64)

@@ -7,9 +7,9 @@ from auto_LiRPA.linear_bound import LinearBound
 from torch import Tensor
 
 from ..errors import DomainError
+from ..network.rounding import round_outward
 from .at_hand import Operator, bounds_of, has_bounds, solver_variables
 from .relu_module import check_precision
-from .tensors import round_outward
 
 
 class BoundKanDomain(Operator, Bound):

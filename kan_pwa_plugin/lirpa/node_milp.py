@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..abstraction.building import univariate
+from ..abstraction.building import table_length, univariate
 from ..abstraction.certificates import Pieces, compact, interpolate
 from ..abstraction.knapsack import knapsack
-from ..abstraction.planning import MOST_PIECES, Plan
+from ..abstraction.planning import Plan
 from ..milp.encoding import encode, exact_pieces
 from ..milp.gurobi import add_to
 from ..network.basis import Interval
@@ -48,7 +48,7 @@ def _pieces(relaxation: Relaxation, average: int) -> dict[int, Pieces]:
     if network.piecewise_linear:
         return exact_pieces(network, relaxation.ranges)
     weights = torch.ones_like(relaxation.ranges[-1].lower[0])
-    plan = Plan(relaxation, "neuron", "lipschitz", weights, min(MOST_PIECES, max(16, 2 * average)))
+    plan = Plan(relaxation, "neuron", "lipschitz", weights, table_length("neuron", average))
     chosen = plan.breakpoints(knapsack(plan.costs, average * len(plan.costs)))
     return {
         source: interpolate(network.fans[source], compact(points, keep[:, 0])[0], network.describe(source))

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ..network.basis import Interval
 from ..network.nodes import outward
+from ..network.rounding import round_down, round_outward
 from ..propagation.relaxation import Relaxation
 from .at_hand import Operator, bounds_of, has_bounds, hull, is_private_box, largest_input, solver_variables
 from .network_module import TRACED
 from .node_milp import add_part
 from .part import Planes
-from .tensors import round_down, round_outward
 
 # Where the host's linear bounds on a neuron are this many times wider than its range, as behind a LayerNorm whose
 # variance can vanish, a slope on it loses more than it gains.

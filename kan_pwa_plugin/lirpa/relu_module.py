@@ -15,8 +15,9 @@ from ..abstraction.relu_form import Gates, gates
 from ..errors import InputError
 from ..network.basis import Interval
 from ..network.graph import Network
+from ..network.rounding import round_down, round_outward
 from ..propagation.methods import IBP, relax
-from .tensors import Affine, flat, frozen, round_down, round_outward
+from .tensors import Affine, flat, frozen
 
 _NEGLIGIBLE = 1e-11  # Gurobi drops coefficients under 1e-13 in silence, so weights under this go into the error
 _LEAST_ROUNDOFF = 2.0**-44  # float64 can afford a wide margin

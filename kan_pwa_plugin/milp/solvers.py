@@ -1,12 +1,12 @@
 """Choose a solver, and turn its answer into a certified bound."""
 
-import os
 from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
 
 from ..clock import Deadline
+from ..cores import usable_cores
 from ..errors import SolverError
 from ..network.nodes import ROUNDING
 from . import gurobi, highs
@@ -40,8 +40,7 @@ class Solver:
     @property
     def workers(self) -> int:
         """How many models to solve at once. Gurobi uses every core on one; HiGHS does not."""
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return 1 if self._try_gurobi else cores
+        return 1 if self._try_gurobi else usable_cores()
 
     def minimise(self, encoding: Encoding, node: int, tolerance: float, deadline: Deadline) -> Answer:
         """Bound a node of one entry from below, to within ``tolerance`` of the model's optimum if time allows."""
