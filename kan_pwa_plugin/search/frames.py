@@ -12,6 +12,9 @@ from ..network.elementary import SmoothSign, Square
 from ..network.nodes import ROUNDING, UNDERFLOW
 from ..propagation.relaxation import Relaxation
 
+_RANK = 1e-6  # smaller singular values, relative to the largest, count as zero
+_NEAR = 0.02  # of the box's width; further from the line, the larger box in the frame costs more than it saves
+
 
 def frame_for(root: Relaxation) -> tuple[Tensor | None, Interval]:
     """A matrix F, or None for the identity, and a box [1, inputs] whose image under F covers the root's box."""
@@ -30,15 +33,17 @@ def frame_for(root: Relaxation) -> tuple[Tensor | None, Interval]:
 
 
 def _ignored_direction(root: Relaxation) -> Tensor | None:
-    """[inputs] the one direction that a LayerNorm of the inputs ignores, if its centred values can all be zero."""
-    network = root.network
+    """[inputs] the one direction that a LayerNorm of the inputs ignores, if the singular line meets the box."""
+    network, box = root.network, root.ranges[0]
     for index, fan in network.fans.items():
-        layer, bounds = network.layers.get(index), root.ranges[index]
-        if layer is None or layer.curves or layer.sources != (0,) or not (root.ranges[0].width > 0).all():
+        layer, normalised = network.layers.get(index), any(isinstance(b, Square | SmoothSign) for b in fan.bases)
+        if not normalised or layer is None or layer.curves or layer.sources != (0,) or not (box.width > 0).all():
             continue
-        normalised = any(isinstance(basis, Square | SmoothSign) for basis in fan.bases)
-        if normalised and (bounds.lower < 0).all() and (bounds.upper > 0).all():
-            _, values, directions = torch.linalg.svd(torch.stack([term.weight for term in layer.linear]).sum(0))
-            if int((values > 1e-6 * values[0]).sum()) == network.inputs - 1:
+        weight = torch.stack([term.weight for term in layer.linear]).sum(0)
+        _, values, directions = torch.linalg.svd(weight)
+        if int((values > _RANK * values[0]).sum()) == network.inputs - 1:
+            origin, margin = torch.linalg.pinv(weight, rtol=_RANK) @ -layer.bias, _NEAR * box.width
+            ends = (torch.cat([box.lower - margin, box.upper + margin]) - origin) / directions[-1]
+            if ends.amin(0).max() < ends.amax(0).min():
                 return directions[-1]
     return None

@@ -79,7 +79,7 @@ def test_only_a_layer_norm_whose_variance_can_vanish_gets_a_frame():
     network = family("fastkan", 3)[1]
     frame = frame_for(root_of(network, -1, 1))[0]
     assert any(torch.allclose(column, torch.ones(3).double()) for column in frame.T)
-    assert frame_for(root_of(network, [-1, 0, 1], [-0.9, 0.1, 1.1]))[0] is None
+    assert frame_for(root_of(network, [0.1, -1.1, -0.5], [1.1, -0.1, 0.5]))[0] is None
     assert frame_for(root_of(family("fastkan-base", 3)[1], -1, 1))[0] is None
 
 
