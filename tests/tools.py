@@ -59,7 +59,7 @@ def attained(function, box, count=2000, steps=25):
         y = function(x.requires_grad_())
         seen.append(y.detach())
         gradient = torch.autograd.grad((y * signs).sum(), x)[0].nan_to_num()
-        x = (x.detach() + gradient.sign() * box.width * 0.05 * 0.8**step).clamp(*box)
+        x = (x.detach() + gradient.sign() * box.width * 0.3 * 1e-3 ** ((step / steps) ** 2)).clamp(*box)
     return torch.cat(seen).amin(0).numpy(), torch.cat(seen).amax(0).numpy()
 
 

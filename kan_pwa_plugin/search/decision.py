@@ -79,11 +79,17 @@ class _LastRelaxation:
     def __init__(self, network: Network) -> None:
         self._network = network
         self._last: tuple[Method, Relaxation] | None = None
+        self.deep = False
 
     def on(self, box: Interval, method: Method, deadline: Deadline) -> Relaxation:
         if self._last is None or self._last[0] != method or not all(map(torch.equal, self._last[1].ranges[0], box)):
             self._last = method, relax(self._network, box, method, len(self._network.nodes), deadline.share(0.5))
+            self.deep = False
         return self._last[1]
+
+    def deepen(self, relaxation: Relaxation) -> None:
+        """Keep the last box's deepened ranges. Those before a case's constraints do not depend on them."""
+        self._last, self.deep = (ALPHA_CROWN, relaxation), True
 
 
 class _Attempt:
@@ -137,11 +143,13 @@ class _Attempt:
         cutoff, relaxation = math.nextafter(float(self._limit[row]), math.inf), self._relaxed(relaxation, free)
         root = Root(relaxation, objective, *bound_objective(relaxation, objective, ALPHA_CROWN, deadline))
         root = root._replace(bound=root.bound.maximum(bounds[row]))
-        if not has_few_inputs(self._region.box):
-            root = deepened(root, [cutoff], deadline)
-        tree = BranchAndBound(
-            root.relaxation, objective, root.bound[0].tolist(), MEMORY // _AT_ONCE * 4, cuts_of(root, [cutoff])
-        )
+        if not (has_few_inputs(self._region.box) or relaxations.deep):
+            root = deepened(root, [cutoff], deadline.share(0.5))
+            if root.relaxation is not relaxation:
+                relaxations.deepen(root.relaxation)
+        cuts = cuts_of(root, [cutoff], deadline)
+        tree = BranchAndBound(root.relaxation, objective, root.bound[0].tolist(), MEMORY // _AT_ONCE * 4, cuts)
+        del root  # many cases are open at once, and each lifting is large
         clock, descending, working = Deadline(), 0.0, 0.0
         while tree.unfinished([cutoff]):
             started = clock.elapsed

@@ -63,7 +63,8 @@ class Search:
         if not has_few_inputs(self._root.relaxation.ranges[0]):
             self._deepen()
         relaxation, objective, _, _ = self._root
-        tree = BranchAndBound(relaxation, objective, self._bounds, MEMORY, cuts_of(self._root, self._cutoffs()))
+        cuts = cuts_of(self._root, self._cutoffs(), self._deadline)
+        tree = BranchAndBound(relaxation, objective, self._bounds, MEMORY, cuts)
         clock, descending = Deadline(), 0.0
         with task("Branch and bound", _total(self._deadline)) as advance:
             while not self._deadline.passed and tree.unfinished(cutoffs := self._cutoffs()):

@@ -19,7 +19,7 @@ from .region import Polytope
 
 _BASIS_VALUES = 2**15  # at a point of all the boxes that are relaxed together
 _WORTH_SQUARES = 0.1  # of the gap that is left: what quadratic inequalities must have gained
-_MOST_CUTS = 32
+_MOST_CUTS, _MOST_CUT_CURVES = 32, 2**15  # a curve takes about 10 kB while it is made
 
 
 class Root(NamedTuple):
@@ -70,9 +70,11 @@ def deepened(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> Root:
     return Root(relaxation, root.objective, found.maximum(root.bound), quadratic)
 
 
-def cuts_of(root: Root, cutoffs: Sequence[float]) -> tuple[Relaxation, Slopes] | None:
+def cuts_of(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> tuple[Relaxation, Slopes] | None:
     """For one box: the result of ``with_cuts``, if the inequalities are worth carrying through a search."""
     if root.quadratic is None or len(cutoffs) > _MOST_CUTS or not _squares_pay(root, cutoffs):
+        return None
+    if deadline.passed or root.quadratic.curves.shape[:3].numel() > _MOST_CUT_CURVES:
         return None
     return with_cuts(root.relaxation, root.quadratic)
 

@@ -8,12 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kan_pwa_plugin as kp
-from kan_pwa_plugin.clock import NEVER
+from kan_pwa_plugin.clock import NEVER, Deadline
 from kan_pwa_plugin.network.polylines import Polylines
 from kan_pwa_plugin.propagation.backward import CHORDS, Objective, backward
 from kan_pwa_plugin.propagation.methods import ALPHA_CROWN, CROWN, bound_objective, relax
 from kan_pwa_plugin.propagation.quadratic import tighten, tightening, with_cuts
 from kan_pwa_plugin.propagation.quadratic.spectrum import Leaders, certified_ratio
+from kan_pwa_plugin.search import root as roots
 from tests.families.models import FAMILIES
 from tests.tools import assert_contains, attained, box_of, family, rbf_network, sample, width
 
@@ -46,6 +47,20 @@ def test_polylines_lie_below_their_table_and_within_their_slack(seed, count):
         cell = (np.searchsorted(grid[neuron], z[neuron], "right") - 1).clip(max=grid.shape[1] - 2)
         chord = np.interp(z[neuron], grid[neuron], middle[neuron, column])
         assert (abs(values[neuron, column] - chord) <= slack[neuron, column].numpy()[cell]).all()
+
+
+@pytest.mark.parametrize("floats", [3, 101, 1001])
+def test_the_slack_of_polylines_holds_between_neighbouring_floats(floats):
+    random, ulp = np.random.default_rng(0), 2.0**-12
+    steps, between = np.linspace(0, floats, 50).round(), np.linspace(0, floats, 5000)
+    for _ in range(30):
+        heights = torch.tensor(np.sin(steps / floats * random.uniform(1, 9) + random.uniform(0, 6)))
+        basis = Polylines.below(torch.tensor(2.0**40 + steps * ulp)[None], heights[None, None])
+        grid = np.linspace(0, floats, random.integers(3, 300)).round()
+        values, slack = (part[0, 0].numpy() for part in basis.tabulate(torch.tensor(2.0**40 + grid * ulp)[None]))
+        truth = np.interp(between, np.linspace(0, floats, basis.heights.shape[-1]), basis.heights[0, 0])
+        cell = (np.searchsorted(grid, between, "right") - 1).clip(max=len(grid) - 2)
+        assert (abs(truth - np.interp(between, grid, values)) <= slack[cell]).all()
 
 
 @pytest.mark.parametrize("name", sorted(set(FAMILIES) - {"image"}))
@@ -85,6 +100,16 @@ def test_a_cut_through_layer_norm_keeps_its_bound():
     cut, slopes = with_cuts(relaxation, quadratic)
     lost = (quadratic.bound - backward(cut, Objective(count - 1, BOTH_SIDES), slopes).bound).sum()
     assert lost.abs() < 0.5 * quadratic.gain
+
+
+def test_cuts_are_not_made_too_late_or_too_large(monkeypatch):
+    network = rbf_network([80, 16, 2], 3)
+    root = roots.open_root(network, box_of(network, -0.04, 0.04), None, BOTH_SIDES, ALPHA_CROWN, NEVER)
+    cutoffs = (root.bound[0] + root.quadratic.gain).tolist()
+    assert roots.cuts_of(root, cutoffs, NEVER) is not None
+    assert roots.cuts_of(root, cutoffs, Deadline(0)) is None
+    monkeypatch.setattr(roots, "_MOST_CUT_CURVES", 2 * (80 + 16) - 1)
+    assert roots.cuts_of(root, cutoffs, NEVER) is None
 
 
 def test_boxes_and_specs_in_parts_give_the_same_bounds(monkeypatch):

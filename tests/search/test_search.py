@@ -128,3 +128,18 @@ def test_tensors_are_made_on_the_network_s_device(name):
         abstractions = [build(network, box, Recipe(breakpoints=mode)) for mode in ("edge", "neuron")]
     for abstraction in abstractions:
         assert_contains(kp.bounds(abstraction, *(side[0] for side in box)), *expected)
+
+
+@pytest.mark.parametrize(("margin", "verdict"), [(0.02, "unsat"), (-0.02, "sat")])
+def test_cases_on_one_box_of_a_wide_network_are_decided(margin, verdict):
+    network = rbf_network([20, 8, 6, 2], 2)
+    box = box_of(network, -0.1, 0.1)
+    found = kp.bounds(network, -0.1, 0.1, "bab", gap=0.02, timeout=np.inf)
+    spans, rows = found.attained_upper - found.attained_lower, torch.eye(2).double()
+    limits = torch.from_numpy(found.attained_lower - spans * [margin, abs(margin)])
+    cases = [Case(box, torch.zeros(1, 20).double(), rows[[i]], limits[[i]]) for i in range(2)]
+
+    def confirm(index, x):
+        return bool((network(x)[:, index] <= limits[index]).any())
+
+    assert decide(network, cases, confirm, Deadline(120)) == verdict
