@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import kan_pwa_plugin as kp
+from kan_pwa_plugin.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,6 +33,11 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for language, code in blocks(page):
         if language == "python":
             exec(code, names)
+        elif page.name != "README.md" and re.fullmatch(r"(kan-pwa [\w ,./=-]+\n)+", code):
+            for line in code.splitlines():  # in this process, since importing torch takes longer than the commands
+                with pytest.raises(SystemExit) as ended:
+                    main(line.split()[1:])
+                assert ended.value.code == 0, line
         else:
             done = subprocess.run(["bash", "-euc", code], capture_output=True, text=True)
             assert done.returncode == 0, f"{code}\n{done.stderr}"
