@@ -20,7 +20,6 @@ from .descent import affordable_starts, descend
 from .extremes import MEMORY
 from .region import Polytope, Region
 from .root import Root, cuts_of, deepened
-from .subproblems import has_few_inputs
 
 _AT_ONCE = 32  # cases that take turns at branch and bound
 _DESCENT_SHARE = 0.25
@@ -143,7 +142,7 @@ class _Attempt:
         cutoff, relaxation = math.nextafter(float(self._limit[row]), math.inf), self._relaxed(relaxation, free)
         root = Root(relaxation, objective, *bound_objective(relaxation, objective, ALPHA_CROWN, deadline))
         root = root._replace(bound=root.bound.maximum(bounds[row]))
-        if not (has_few_inputs(self._region.box) or relaxations.deep):
+        if not relaxations.deep:
             root = deepened(root, [cutoff], deadline.share(0.5))
             if root.relaxation is not relaxation:
                 relaxations.deepen(root.relaxation)

@@ -18,7 +18,6 @@ from .descent import Incumbents
 from .refinement import Refinement
 from .region import Region
 from .root import cuts_of, deepened, open_root
-from .subproblems import has_few_inputs
 from .turns import take_turns
 
 #: Bytes for the open subproblems of one query.
@@ -60,8 +59,7 @@ class Search:
 
     def branch(self) -> Extremes:
         """Branch and bound. The points at which its relaxations are least are also tried as inputs."""
-        if not has_few_inputs(self._root.relaxation.ranges[0]):
-            self._deepen()
+        self._deepen()
         relaxation, objective, _, _ = self._root
         cuts = cuts_of(self._root, self._cutoffs(), self._deadline)
         tree = BranchAndBound(relaxation, objective, self._bounds, MEMORY, cuts)

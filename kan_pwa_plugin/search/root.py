@@ -16,6 +16,7 @@ from ..propagation.methods import CROWN, THOROUGH, Method, bound_objective, rela
 from ..propagation.quadratic import Quadratic, with_cuts
 from ..propagation.relaxation import Relaxation
 from .region import Polytope
+from .subproblems import has_few_inputs
 
 _BASIS_VALUES = 2**15  # at a point of all the boxes that are relaxed together
 _WORTH_SQUARES = 0.1  # of the gap that is left: what quadratic inequalities must have gained
@@ -56,11 +57,11 @@ def open_root(
 
 
 def deepened(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> Root:
-    """For one box, if quadratic inequalities pay: use them on the hidden ranges too, and ascend for longer.
+    """For one box of many inputs, if quadratic inequalities pay: use them on hidden ranges too, and ascend for longer.
 
     That may take seconds, and most of the time. Bounds that reach ``cutoffs`` are good enough.
     """
-    if not _squares_pay(root, cutoffs):
+    if has_few_inputs(root.relaxation.ranges[0]) or not _squares_pay(root, cutoffs):
         return root
     known, deadline = root.relaxation.ranges, deadline.share(0.9)
     relaxation = relax(root.relaxation.network, known[0], THOROUGH, len(known), deadline.share(0.8), known)
