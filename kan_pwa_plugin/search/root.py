@@ -21,6 +21,7 @@ from .subproblems import has_few_inputs
 _BASIS_VALUES = 2**15  # at a point of all the boxes that are relaxed together
 _WORTH_SQUARES = 0.1  # of the gap that is left: what quadratic inequalities must have gained
 _MOST_CUTS, _MOST_CUT_CURVES = 32, 2**15  # a curve takes about 10 kB while it is made
+_FEWEST_CUT_NEURONS = 16  # fewer are soon split, and cuts only slow that down
 
 
 class Root(NamedTuple):
@@ -75,7 +76,8 @@ def cuts_of(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> tuple[R
     """For one box: the result of ``with_cuts``, if the inequalities are worth carrying through a search."""
     if root.quadratic is None or len(cutoffs) > _MOST_CUTS or not _squares_pay(root, cutoffs):
         return None
-    if deadline.passed or root.quadratic.curves.shape[:3].numel() > _MOST_CUT_CURVES:
+    hidden, curves = root.quadratic.offsets.shape[-1], root.quadratic.curves.shape[:3].numel()
+    if deadline.passed or hidden < _FEWEST_CUT_NEURONS or curves > _MOST_CUT_CURVES:
         return None
     return with_cuts(root.relaxation, root.quadratic)
 
