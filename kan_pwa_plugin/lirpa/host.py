@@ -11,7 +11,7 @@ from ..errors import MissingDependencyError
 from . import legacy
 
 _HOW_TO_INSTALL = (
-    "run `pip install appdirs packaging tqdm`, and then either "
+    "run `pip install appdirs graphviz packaging tqdm`, and then either "
     "`pip install --no-deps git+https://github.com/Verified-Intelligence/auto_LiRPA` for the current release or "
     "`pip install --no-deps auto_LiRPA==0.3` for the one on PyPI"
 )
