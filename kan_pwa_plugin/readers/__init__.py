@@ -1,7 +1,7 @@
 """From files, state dicts and live modules to networks."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,21 +18,12 @@ from .state_dict import Overrides, network_from_checkpoint
 __all__ = ["is_onnx_file", "load_network", "register_basis"]
 
 
-def load_network(
-    source: Any,
-    *,
-    example_input: Any = None,
-    rbf_width: float | Sequence[float] | None = None,
-    base_activation: str | None = None,
-    layernorm_eps: float | None = None,
-    family: str | None = None,
-) -> Network:
+def load_network(source: Any, *, example_input: Any = None, **options: Any) -> Network:
     """Read an ONNX file or ``ModelProto``, a checkpoint file, a state dict (wrapped or not), or an ``nn.Module``.
 
-    ``example_input`` is a batch that a module accepts, for when its input shape is not evident. The other options
-    give what a state dict does not record; the result's ``assumptions`` list those that were needed and left out.
+    The arguments are those of :func:`kan_pwa_plugin.load`; ``options`` are the fields of ``Overrides``.
     """
-    overrides = Overrides(rbf_width, base_activation, layernorm_eps, family)
+    overrides = Overrides(**options)
     if isinstance(source, Mapping):
         return network_from_checkpoint(source, overrides)
     if isinstance(source, str | os.PathLike) and not is_onnx_file(source):
