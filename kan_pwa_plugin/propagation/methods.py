@@ -94,9 +94,19 @@ def _is_a_variance(network: Network, index: int) -> bool:
 
 
 def _quadratic_range(relaxation: Relaxation, index: int, steps: int, deadline: Deadline) -> Interval:
-    identity = torch.eye(relaxation.network.nodes[index].size, dtype=torch.float64, device=relaxation.network.device)
-    objective = Objective(index, torch.cat([identity, -identity])[None])
-    lower, minus_upper = tighten(relaxation, objective, CHORDS, steps, deadline)[0].chunk(2, 1)
+    return _as_range(tighten(relaxation, _both_sides(relaxation, index), CHORDS, steps, deadline)[0])
+
+
+def _both_sides(relaxation: Relaxation, index: int) -> Objective:
+    """Every entry of a node, then every entry negated."""
+    size = relaxation.network.nodes[index].size
+    identity = torch.eye(size, dtype=torch.float64, device=relaxation.ranges[0].lower.device)
+    return Objective(index, torch.cat([identity, -identity])[None])
+
+
+def _as_range(least: Tensor) -> Interval:
+    """[box, size] from the lower bounds on :func:`_both_sides`."""
+    lower, minus_upper = least.chunk(2, 1)
     return Interval(lower, -minus_upper)
 
 
@@ -132,16 +142,13 @@ def linear_range(
             return quick
         slow = linear_range(relaxation, index, steps, deadline)
         return Interval(quick.lower.where(short, slow.lower), quick.upper.where(short, slow.upper))
-    size = relaxation.network.nodes[index].size
-    identity = torch.eye(size, dtype=torch.float64, device=relaxation.ranges[0].lower.device)
     parts = [
         part.specs.new_full((len(relaxation.ranges[0].lower), part.specs.shape[1]), -torch.inf)
         if deadline.passed
         else best_slopes(relaxation, part, steps, deadline)[0]
-        for part in _in_parts(relaxation, Objective(index, torch.cat([identity, -identity])[None]))
+        for part in _in_parts(relaxation, _both_sides(relaxation, index))
     ]
-    lower, minus_upper = torch.cat(parts, 1).chunk(2, 1)
-    return Interval(lower, -minus_upper)
+    return _as_range(torch.cat(parts, 1))
 
 
 def best_slopes(
