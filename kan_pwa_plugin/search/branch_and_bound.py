@@ -19,6 +19,9 @@ from .trees import Trees
 _LEAST_SHARE = 0.25  # of the leader's time
 _HEAD_START = 0.05  # seconds for each objective, in which splitting neurons settles most easy queries
 
+#: Trees, each as its kind and its objective.
+Turns = list[tuple[Trees, int]]
+
 
 class BranchAndBound:
     """Call :meth:`step` while something is :meth:`unfinished`; :attr:`bounds` are certified at all times."""
@@ -45,18 +48,13 @@ class BranchAndBound:
     def subproblems(self) -> int:
         return sum(kind.subproblems for kind in self._kinds)
 
-    def unfinished(self, cutoffs: Sequence[float]) -> bool:
-        """Whether some objective's bound is below its cutoff and can still rise."""
-        return bool(self._turns(cutoffs))
-
-    def step(self, cutoffs: Sequence[float], deadline: Deadline) -> tuple[Tensor, Tensor]:
-        """One ``Trees.step`` of the kind whose turn it is."""
-        turns = self._turns(cutoffs)
+    def step(self, turns: Turns, cutoffs: Sequence[float], deadline: Deadline) -> tuple[Tensor, Tensor]:
+        """One ``Trees.step`` of the first kind among ``turns``, which are from :meth:`unfinished`."""
         first = turns[0][0]
         return first.step([spec for kind, spec in turns if kind is first], cutoffs, deadline)
 
-    def _turns(self, cutoffs: Sequence[float]) -> list[tuple[Trees, int]]:
-        """The open trees, each as its kind and objective. First comes the most gap for the time spent."""
+    def unfinished(self, cutoffs: Sequence[float]) -> Turns:
+        """The trees that can still lift a bound to its cutoff. First comes the most gap for the time spent."""
         bounds, turns = self.bounds, []
         opened = [
             (kind, set(kind.unfinished(cutoffs)), kind.seconds, _forecasts(kind, cutoffs)) for kind in self._kinds

@@ -150,9 +150,9 @@ class _Attempt:
         tree = BranchAndBound(root.relaxation, objective, root.bound[0].tolist(), MEMORY // _AT_ONCE * 4, cuts)
         del root  # many cases are open at once, and each lifting is large
         clock, descending, working = Deadline(), 0.0, 0.0
-        while tree.unfinished([cutoff]):
+        while turns := tree.unfinished([cutoff]):
             started = clock.elapsed
-            points = self._region.repair(tree.step([cutoff], deadline)[0])
+            points = self._region.repair(tree.step(turns, [cutoff], deadline)[0])
             working += clock.elapsed - started
             started, thorough = clock.elapsed, descending < _DESCENT_SHARE * working
             found = self._try(points, affordable_starts(self._network, 4) * thorough, deadline, 0.03)

@@ -65,9 +65,9 @@ class Search:
         tree = BranchAndBound(relaxation, objective, self._bounds, MEMORY, cuts)
         clock, descending = Deadline(), 0.0
         with task("Branch and bound", _total(self._deadline)) as advance:
-            while not self._deadline.passed and tree.unfinished(cutoffs := self._cutoffs()):
+            while not self._deadline.passed and (turns := tree.unfinished(cutoffs := self._cutoffs())):
                 started = clock.elapsed
-                points, owner = tree.step(cutoffs, self._deadline)
+                points, owner = tree.step(turns, cutoffs, self._deadline)
                 stepped = clock.elapsed
                 self._incumbents.offer(points, owner, self._deadline, descending < _DESCENT_SHARE * stepped)
                 descending += clock.elapsed - stepped
