@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 import kan_pwa_plugin as kp
-from kan_pwa_plugin.network.basis import Interval
-from kan_pwa_plugin.network.gaussian import Gaussian
+from kan_pwa_plugin.bases.gaussian import Gaussian
 from kan_pwa_plugin.network.nodes import Curves, Input, Layer
+from kan_pwa_plugin.numerics.interval import Interval
 from tests.families.models import FAMILIES, example_input
 
 

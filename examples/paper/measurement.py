@@ -13,8 +13,8 @@ from kan_pwa_plugin.abstraction.planning import Plan
 from kan_pwa_plugin.abstraction.relu_form import float32_hull
 from kan_pwa_plugin.api.results import Bounds
 from kan_pwa_plugin.batch.journal import Record
-from kan_pwa_plugin.network.basis import Interval
 from kan_pwa_plugin.network.graph import Network
+from kan_pwa_plugin.numerics.interval import Interval
 
 from .protocol import OUTPUTS, PIECES, Fit, Query
 

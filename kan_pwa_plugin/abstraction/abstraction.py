@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from ..errors import DomainError, InputError, ModelError
 from ..files import PathLike, write_bytes
-from ..network.basis import Interval
 from ..network.graph import Network
+from ..numerics.interval import Interval
 from .onnx_format import from_model, to_model
 from .relu_form import error_bound, in_float32
 

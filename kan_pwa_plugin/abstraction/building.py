@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..clock import NEVER, Deadline
 from ..errors import InputError
-from ..network.basis import Interval
 from ..network.graph import Network
+from ..numerics.interval import Interval
 from ..propagation.methods import CROWN, relax
 from ..propagation.relaxation import Relaxation
 from .abstraction import Abstraction, Summary

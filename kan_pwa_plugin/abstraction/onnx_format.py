@@ -19,11 +19,11 @@ import torch
 from onnx import TensorProto, helper, numpy_helper
 from torch import Tensor
 
+from ..bases.elementary import Hinges
 from ..errors import InputError, ModelError
-from ..network.basis import Interval
-from ..network.elementary import Hinges
 from ..network.graph import Network
 from ..network.nodes import Curves, Input, Layer, Linear, Node
+from ..numerics.interval import Interval
 from .relu_form import gates
 
 FORMAT_VERSION = 1

@@ -23,7 +23,7 @@ _WORK = 2 * 10**8  # splines × cells³ up to which the grid is refined beyond t
 
 
 class Breakpoints(NamedTuple):
-    """One fan's choice."""
+    """The choice for one node's outgoing curves."""
 
     #: [neuron, point] the candidates, and [neuron, out, point] the curves' values at them.
     points: Tensor
@@ -33,15 +33,17 @@ class Breakpoints(NamedTuple):
 
 
 def shares_breakpoints(network: Network, source: int, breakpoints: str) -> bool:
-    """Whether a fan's units are its neurons. Multiples of one function, as in an MLP, are one unit in either mode."""
-    return breakpoints == "neuron" or network.fans[source].size == 1
+    """Whether the curves that leave a neuron are one unit. Multiples of one function, as in an MLP, are one unit in
+    either mode.
+    """
+    return breakpoints == "neuron" or network.outgoing[source].size == 1
 
 
 def count_units(network: Network, breakpoints: str) -> int:
     return sum(
         network.nodes[source].size
-        * (1 if shares_breakpoints(network, source, breakpoints) else edge_weights(fan).shape[1])
-        for source, fan in network.fans.items()
+        * (1 if shares_breakpoints(network, source, breakpoints) else edge_weights(edges).shape[1])
+        for source, edges in network.outgoing.items()
     )
 
 
@@ -68,21 +70,25 @@ class Plan:
             min(_MOST_CELLS, max(_FEWEST_CELLS, affordable)), min(4 * most - _FEWEST_CELLS, 2 * MOST_PIECES)
         )
         self._grids: dict[int, tuple[Tensor, Tensor]] = {}
-        for source, fan in network.fans.items():
-            points = Spacing(fan, relaxation.ranges[source]).points(weights.new_full((1,), cells))
-            values = tabulate(fan, points, network.describe(source))[0]
-            self._grids[source] = points[0], edge_weights(fan) @ values[0]
+        for source, edges in network.outgoing.items():
+            points = Spacing(edges, relaxation.ranges[source]).points(weights.new_full((1,), cells))
+            values = tabulate(edges, points, network.describe(source))[0]
+            self._grids[source] = points[0], edge_weights(edges) @ values[0]
         # No chord between candidates is steeper than the steepest cell.
         slopes = {
             source: (curves.diff() / points.diff().unsqueeze(1)).nan_to_num_(0, 0, 0).abs_().amax(-1)
             for source, (points, curves) in self._grids.items()
         }
-        felt = lipschitz_sensitivities(network, slopes, weights)
+        sensitivity = lipschitz_sensitivities(network, slopes, weights)
         if sensitivities == "backward":
-            felt = backward_sensitivities(relaxation, weights, felt)
-        #: [out] for the readers of each fan.
-        self.sensitivities = {source: torch.cat([felt[j] for j in fan.weights]) for source, fan in network.fans.items()}
-        self._tables = {source: self._table(network, source, breakpoints, most, deadline) for source in network.fans}
+            sensitivity = backward_sensitivities(relaxation, weights, sensitivity)
+        #: [out] for the readers of each node.
+        self.sensitivities = {
+            source: torch.cat([sensitivity[j] for j in edges.weights]) for source, edges in network.outgoing.items()
+        }
+        self._tables = {
+            source: self._table(network, source, breakpoints, most, deadline) for source in network.outgoing
+        }
         errors = [table.errors.cpu().numpy() for table in self._tables.values()]
         self.costs = np.nan_to_num(np.concatenate([np.zeros((0, most)), *errors]), posinf=1e200)
 
@@ -99,13 +105,13 @@ class Plan:
         return chosen
 
     def _table(self, network: Network, source: int, breakpoints: str, most: int, deadline: Deadline) -> TradeOff:
-        (points, curves), felt = self._grids[source], self.sensitivities[source]
-        fan = network.fans[source]
+        (points, curves), sensitivity = self._grids[source], self.sensitivities[source]
+        edges = network.outgoing[source]
         if not shares_breakpoints(network, source, breakpoints):
             errors, chosen = edge_tables(points, curves, most, deadline)
-            return TradeOff(errors * felt.repeat(len(points)).unsqueeze(1), chosen)
-        if fan.size == 1:
-            signs = edge_weights(fan).sign()[..., 0] * felt
+            return TradeOff(errors * sensitivity.repeat(len(points)).unsqueeze(1), chosen)
+        if edges.size == 1:
+            signs = edge_weights(edges).sign()[..., 0] * sensitivity
             return neuron_tables(points, signs.unsqueeze(1) @ curves, most, deadline)
-        used = felt > 0 if felt.any() else felt == 0
-        return neuron_tables(points, curves[:, used] * felt[used].unsqueeze(1), most, deadline)
+        used = sensitivity > 0 if sensitivity.any() else sensitivity == 0
+        return neuron_tables(points, curves[:, used] * sensitivity[used].unsqueeze(1), most, deadline)

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import torch
 
-from ..network.basis import Interval
+from ..bases.elementary import Square
 from ..network.editing import renumbered
-from ..network.elementary import Square
 from ..network.graph import Network
-from ..network.nodes import ROUNDING, Curves, Layer, Linear, Node, Product
+from ..network.nodes import Curves, Layer, Linear, Node, Product
+from ..numerics.interval import Interval
+from ..numerics.rounding import ROUNDING
 
 
 def without_products(network: Network, ranges: list[Interval]) -> Network:

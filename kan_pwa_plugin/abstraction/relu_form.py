@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..bases.elementary import Hinges
 from ..clock import NEVER, Deadline
-from ..network.basis import Interval
-from ..network.elementary import Hinges
 from ..network.graph import Network
-from ..network.nodes import ROUNDING, UNDERFLOW, Curves, Layer, Linear, Node
-from ..network.rounding import round_outward
+from ..network.nodes import Curves, Layer, Linear, Node
+from ..numerics.interval import Interval
+from ..numerics.rounding import ROUNDING, UNDERFLOW, round_outward
 from ..propagation.methods import IBP, relax
 from .certificates import by_reader, compact, hinge_errors
 from .planning import Breakpoints
@@ -46,7 +46,7 @@ def relu_network(network: Network, chosen: dict[int, Breakpoints], deadline: Dea
             drift.append(_drift(layer, drift))
         if index in chosen:
             exact = bool((drift[index] <= _EXACT * (1 + chosen[index].points.abs().amax(-1))).all())
-            _replace_fan(network, index, chosen[index], layers, level=not exact)
+            _replace_edges(network, index, chosen[index], layers, level=not exact)
     return Network(tuple(nodes))
 
 
@@ -65,12 +65,12 @@ def error_bound(network: Network) -> Tensor:
 def gates(network: Network) -> dict[int, Gates]:
     """The ReLUs of a ReLU form, by the node they read."""
     result = {}
-    for source, fan in network.fans.items():
-        (basis,) = fan.bases
+    for source, edges in network.outgoing.items():
+        (basis,) = edges.bases
         assert isinstance(basis, Hinges)
-        used = torch.stack([weight.ne(0).any(0) for weight in fan.weights.values()]).any(0)
+        used = torch.stack([weight.ne(0).any(0) for weight in edges.weights.values()]).any(0)
         if used.any():
-            weights = {reader: weight[:, used] for reader, weight in fan.weights.items()}
+            weights = {reader: weight[:, used] for reader, weight in edges.weights.items()}
             result[source] = Gates(used.nonzero()[:, 0], basis.knots[used], weights)
     return result
 
@@ -83,7 +83,7 @@ def float32_hull(box: Interval) -> Interval:
 def in_float32(network: Network, domain: Interval) -> Network:
     """Round every number of a ReLU form to float32, and widen its errors to cover that on ``domain`` [1, inputs]."""
     ranges = relax(network, float32_hull(domain), IBP, len(network.nodes) - 1).ranges
-    bases = {source: Hinges(_rounded(_knots(fan.bases[0]))) for source, fan in network.fans.items()}
+    bases = {source: Hinges(_rounded(_knots(edges.bases[0]))) for source, edges in network.outgoing.items()}
     nodes: list[Node] = [network.nodes[0]]
     for layer in network.layers.values():
         linear = tuple(Linear(term.source, _rounded(term.weight)) for term in layer.linear)
@@ -104,12 +104,12 @@ def in_float32(network: Network, domain: Interval) -> Network:
     return Network(tuple(nodes))
 
 
-def _replace_fan(network: Network, source: int, chosen: Breakpoints, layers: dict[int, Layer], level: bool) -> None:
-    """Add the ReLU form of one fan to the ``layers`` that read it."""
-    fan = network.fans[source]
+def _replace_edges(network: Network, source: int, chosen: Breakpoints, layers: dict[int, Layer], level: bool) -> None:
+    """Add the ReLU form of one node's outgoing curves to the ``layers`` that read it."""
+    edges = network.outgoing[source]
     knots, weight = _hinges(chosen)
     start = chosen.curves[..., 0]
-    error = hinge_errors(fan, knots, start, weight, network.describe(source))
+    error = hinge_errors(edges, knots, start, weight, network.describe(source))
     first, bias = weight[..., 0], start
     if not level:  # the first ReLU is always on, and the last never
         bias = start - first * knots[:, :1]
@@ -117,8 +117,8 @@ def _replace_fan(network: Network, source: int, chosen: Breakpoints, layers: dic
         error = Interval(error.lower - noise, error.upper + noise)
         weight = weight * ((knots > knots[:, :1]) & (knots < knots[:, -1:])).unsqueeze(1)
     basis = Hinges(knots)
-    parts = [by_reader(fan, tensor) for tensor in (weight, first, bias, *error)]
-    for reader in fan.weights:
+    parts = [by_reader(edges, tensor) for tensor in (weight, first, bias, *error)]
+    for reader in edges.weights:
         hinge, slope, constant, below, above = (part[reader] for part in parts)
         layer = layers[reader]
         linear = layer.linear if level else (*layer.linear, Linear(source, slope.T.contiguous()))

@@ -17,16 +17,16 @@ _MOST_OUTPUTS = 16
 def lipschitz_sensitivities(network: Network, slopes: dict[int, Tensor], weights: Tensor) -> list[Tensor]:
     """The paper's Theorem 1: [size] for each node, for the outputs weighted by ``weights`` [outputs].
 
-    ``slopes`` [neuron, out] bounds |ψ'| for the curves of each fan. The network has no products.
+    ``slopes`` [neuron, out] bounds |ψ'| for the curves that leave each node. The network has no products.
     """
     result = [weights.new_zeros(node.size) for node in network.nodes]
     result[-1] += weights
     for index in range(len(result) - 1, 0, -1):
         for term in network.layers[index].linear:
             result[term.source] += result[index] @ term.weight.abs()
-        for source, fan in network.fans.items():
-            if index in fan.weights:
-                result[source] += by_reader(fan, slopes[source])[index] @ result[index]
+        for source, edges in network.outgoing.items():
+            if index in edges.weights:
+                result[source] += by_reader(edges, slopes[source])[index] @ result[index]
     return result
 
 

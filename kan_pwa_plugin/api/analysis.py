@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from ..abstraction.abstraction import network_in
-from ..abstraction.loading import load
 from ..errors import InputError
+from ..loading import load
 from . import arguments
 from .bounding import bounds
 from .results import Bounds

@@ -9,12 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..attack.region import Polytope
 from ..errors import InputError
-from ..network.basis import Interval
-from ..network.graph import Network
-from ..search.region import Polytope
-
-_LARGEST_INPUT = 1e30
+from ..network.graph import LARGEST_INPUT, Network
+from ..numerics.interval import Interval
 
 
 def choice(name: str, value: Any, options: Sequence[str]) -> str:
@@ -129,8 +127,8 @@ def polytope(network: Network, constraints: Any, device: torch.device) -> Polyto
 
 def _side(network: Network, name: str, value: Any) -> tuple[Tensor, bool]:
     side, single = array(name, value), (network.input_shape, (network.inputs,))
-    if side.numel() and side.abs().max() > _LARGEST_INPUT:
-        raise InputError(f"{name} must stay within ±{_LARGEST_INPUT:g}")
+    if side.numel() and side.abs().max() > LARGEST_INPUT:
+        raise InputError(f"{name} must stay within ±{LARGEST_INPUT:g}")
     if side.ndim == 0 or tuple(side.shape) in single:
         return side.reshape(1, -1).expand(1, network.inputs), False
     if tuple(side.shape[1:]) in single and len(side):

@@ -9,16 +9,16 @@ from torch import Tensor
 
 from ..abstraction.abstraction import Abstraction, check_domain, form_of, network_in
 from ..abstraction.building import Recipe, build
-from ..abstraction.loading import load
+from ..attack.region import Polytope, Region
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import InputError
+from ..loading import load
 from ..milp.encoding import FORMULATIONS
 from ..milp.solvers import Solver
-from ..network.basis import Interval
 from ..network.graph import Network
+from ..numerics.interval import Interval
 from ..propagation.methods import ALPHA_CROWN, CROWN, IBP
 from ..search.extremes import Extremes, Search
-from ..search.region import Polytope, Region
 from ..search.root import propagate
 from . import arguments
 from .models import recipe

@@ -9,10 +9,10 @@ import torch
 
 from ..abstraction.abstraction import Abstraction, check_domain, network_in
 from ..abstraction.building import build
-from ..abstraction.loading import load
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import DomainError, InputError, SolverError
-from ..network.basis import Interval
+from ..loading import load
+from ..numerics.interval import Interval
 from . import arguments
 from .bounding import METHODS, bounds
 from .models import recipe

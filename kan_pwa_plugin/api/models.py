@@ -6,12 +6,12 @@ import torch
 
 from ..abstraction.abstraction import Abstraction
 from ..abstraction.building import Recipe, build
-from ..abstraction.loading import load
 from ..errors import InputError
 from ..files import PathLike
-from ..network.basis import Interval
+from ..formats.onnx import writer as exporting
+from ..loading import load
 from ..network.graph import Network
-from ..readers import export as exporting
+from ..numerics.interval import Interval
 from . import arguments
 
 

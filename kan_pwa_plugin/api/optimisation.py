@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from ..abstraction.abstraction import Abstraction, check_domain, form_of
-from ..abstraction.loading import load
 from ..errors import InputError
 from ..files import PathLike, atomic_path
+from ..loading import load
 from ..milp import gurobi, highs
 from ..milp.encoding import FORMULATIONS, Encoding, encode, exact_pieces
 from ..propagation.methods import CROWN, relax

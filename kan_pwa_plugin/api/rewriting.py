@@ -6,8 +6,8 @@ from ..abstraction.abstraction import Abstraction, form_of
 from ..abstraction.onnx_format import error_radii
 from ..errors import InputError
 from ..files import PathLike, write_bytes
-from ..readers.vnnlib.writer import has_weighted_sums, to_text
-from .cases import Cases
+from ..properties.cases import Cases
+from ..properties.vnnlib.writer import has_weighted_sums, to_text
 from .verification import property_of
 
 

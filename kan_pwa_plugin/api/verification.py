@@ -12,23 +12,23 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..abstraction.abstraction import Abstraction
-from ..abstraction.loading import load
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import InputError
-from ..network.basis import Interval
+from ..formats.data.text import tidy
+from ..loading import load
 from ..network.editing import errors_as_inputs
 from ..network.graph import Network
-from ..readers.text import tidy
-from ..readers.vnnlib import Property, parse_property, read_property
-from ..readers.vnnlib.assignment import read_assignment
-from ..readers.vnnlib.formula import nearest
-from ..readers.vnnlib.property import Disjunct
-from ..readers.vnnlib.whole_batch import as_declared
+from ..numerics.interval import Interval
+from ..properties.cases import Cases
+from ..properties.vnnlib import Property, parse_property, read_property
+from ..properties.vnnlib.assignment import read_assignment
+from ..properties.vnnlib.formula import nearest
+from ..properties.vnnlib.property import Disjunct
+from ..properties.vnnlib.whole_batch import as_declared
+from ..properties.witness import Found, Replay, Witness
 from ..search.decision import Case, decide
 from . import arguments
-from .cases import Cases
 from .models import network_of
-from .witness import Found, Replay, Witness
 
 
 @dataclass(frozen=True, eq=False)

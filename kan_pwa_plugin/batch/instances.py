@@ -10,14 +10,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from ..abstraction.loading import load
 from ..api import arguments
 from ..api.verification import verify
 from ..clock import Deadline
 from ..errors import InputError
 from ..files import PathLike
-from ..readers.instances import Instance, locate, read_instances
-from ..readers.text import read_bytes
+from ..formats.data.instances import Instance, locate, read_instances
+from ..formats.data.text import read_bytes
+from ..loading import load
 from .job import Job, run_job
 from .journal import Record
 

@@ -9,9 +9,9 @@ from ..api.bounding import bounds
 from ..api.verification import verify
 from ..clock import Deadline
 from ..network.graph import Network
-from ..readers.vnnlib import Property
-from ..readers.vnnlib.formula import at_most, join
-from ..readers.vnnlib.property import Declaration
+from ..properties.vnnlib import Property
+from ..properties.vnnlib.formula import at_most, join
+from ..properties.vnnlib.property import Declaration
 
 #: The passes over a batch, each on the samples that the last one left. ``bab`` then searches those one by one.
 _PASSES = {

@@ -15,8 +15,8 @@ from ..api.models import network_of
 from ..clock import Deadline
 from ..errors import InputError
 from ..files import PathLike
+from ..formats.data.arrays import DataSet, are_classes, as_samples, read_array, read_data_set
 from ..network.graph import Network
-from ..readers.arrays import DataSet, are_classes, as_samples, read_array, read_data_set
 from .job import Job, run_job
 from .journal import Record
 from .margins import METHODS, Prover, class_count

@@ -70,7 +70,7 @@ def certify(
     import numpy as np
 
     from ..batch import robustness
-    from ..readers.arrays import read_matrix
+    from ..formats.data.arrays import read_matrix
 
     if results is not None:
         check_output(results, data, settings["labels"], *model_files(model))

@@ -45,7 +45,7 @@ def bounds(
     import numpy as np
 
     from ..api import bounding
-    from ..readers.arrays import read_matrix
+    from ..formats.data.arrays import read_matrix
 
     subject = reader.load(model)
     sides = box.sides(subject)

@@ -129,7 +129,7 @@ inspect.params[2:2] = [option for option in abstract.params if option.name not i
 
 
 def _weights(text: str | None) -> Any:
-    from ..readers.arrays import read_matrix
+    from ..formats.data.arrays import read_matrix
 
     return None if text is None else read_matrix("--output-weights", text).ravel()
 

@@ -16,7 +16,7 @@ from .output import say_notes, stage
 if TYPE_CHECKING:
     from ..abstraction.abstraction import Abstraction
     from ..network.graph import Network
-    from ..readers.vnnlib import Property
+    from ..properties.vnnlib import Property
 
 Command = Callable[..., Any]
 _READING_SECONDS = 10.0
@@ -32,8 +32,8 @@ class Reader:
     family: str | None
 
     def load(self, path: str, noting: bool = True) -> "Network | Abstraction":
-        from ..abstraction.loading import load
-        from ..readers.arrays import read_matrix
+        from ..formats.data.arrays import read_matrix
+        from ..loading import load
 
         widths = None if self.rbf_width is None else read_matrix("--rbf-width", self.rbf_width).ravel().tolist()
         with stage(f"Reading {path}", _READING_SECONDS):
@@ -70,14 +70,14 @@ class Box:
 
     @functools.cached_property
     def query(self) -> "Property | None":
-        from ..readers.vnnlib import read_property
+        from ..properties.vnnlib import read_property
 
         return None if self.spec is None else read_property(self.spec)
 
     def sides(self, model: "Network | Abstraction") -> tuple[Any, Any]:
         """The lower and upper ends, [inputs] each."""
         from ..abstraction.abstraction import network_in
-        from ..readers.arrays import read_vector
+        from ..formats.data.arrays import read_vector
 
         if self.query is not None:
             return _around(self.query, model)
@@ -95,7 +95,7 @@ class Box:
 
 
 def _around(query: "Property", model: "Network | Abstraction") -> tuple[Any, Any]:
-    from ..api.cases import Cases
+    from ..properties.cases import Cases
 
     cases = Cases(query, model)
     if cases.hull is None:
@@ -191,6 +191,6 @@ def check_output(path: str, *inputs: str | None) -> None:
 
 def model_files(path: str) -> list[str]:
     """The files that may make up a model: itself, PyTorch's external data, and the parts of a pykan checkpoint."""
-    from ..readers.checkpoint import pykan_files
+    from ..formats.checkpoints.files import pykan_files
 
     return [path, f"{path}.data", *(str(file) for file in pykan_files(Path(path)) if file is not None)]

@@ -15,7 +15,7 @@ from .output import say_notes, show_json, stage
 
 if TYPE_CHECKING:
     from ..api.verification import Verdict
-    from ..readers.vnnlib import Property
+    from ..properties.vnnlib import Property
 
 _network_option = click.option(
     "--network",
@@ -52,7 +52,7 @@ def verify(
         raise InputError(f"--timeout must be at least 0, not {timeout}")
     deadline = Deadline(timeout)
     from ..api import verification
-    from ..readers.vnnlib import read_property
+    from ..properties.vnnlib import read_property
 
     name, path = _named(networks)
     if results is not None:
@@ -84,7 +84,7 @@ def replay(spec: str, networks: tuple[str, ...], counterexample: str, as_json: b
     It prints sat, or prints unknown and exits with 1.
     """
     from ..api import verification
-    from ..readers.vnnlib import read_property
+    from ..properties.vnnlib import read_property
 
     name, path = _named(networks)
     query = read_property(spec)
@@ -107,7 +107,7 @@ def _check_name(name: str | None, query: "Property") -> None:
 
 
 def _assignment(verdict: "Verdict", query: "Property | None") -> list[str]:
-    from ..readers.vnnlib.assignment import assignment_lines
+    from ..properties.vnnlib.assignment import assignment_lines
 
     if query is None or verdict.counterexample is None or verdict.outputs is None:
         return []

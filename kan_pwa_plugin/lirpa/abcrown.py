@@ -8,9 +8,9 @@ import torch
 from torch import nn
 
 from ..abstraction.abstraction import Abstraction, check_domain, network_in
-from ..abstraction.loading import load
 from ..errors import InputError, MissingDependencyError
-from ..network.basis import Interval
+from ..loading import load
+from ..numerics.interval import Interval
 from .conversion import to_module
 
 

@@ -8,8 +8,8 @@ from torch import nn
 from ..abstraction.abstraction import Abstraction, form_of
 from ..abstraction.building import DEFAULT_PIECES
 from ..errors import InputError
-from ..network.basis import Interval
 from ..network.graph import Network
+from ..numerics.interval import Interval
 from .host import register
 from .network_module import NetworkModule
 from .relu_module import ReluModule

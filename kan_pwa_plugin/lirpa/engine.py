@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from ..abstraction.building import DEFAULT_PIECES
+from ..attack.region import Polytope
 from ..clock import NEVER, Deadline, OutOfTime
 from ..errors import InputError, SolverError
 from ..milp.gurobi import gurobipy
 from ..milp.solvers import Solver
-from ..network.basis import Interval
 from ..network.graph import Network
-from ..search.region import Polytope
+from ..numerics.interval import Interval
 from .engine_milp import solve
 from .host import register
 from .network_module import NetworkModule
@@ -43,7 +43,7 @@ def lirpa_bounds(
     """
     _check(method, polytope, solver)
     register()
-    from .at_hand import hull
+    from .node_bounds import hull
 
     both = torch.cat([specs, -specs], 1).expand(len(box.lower), -1, -1)
     size = 1 if method == "milp" else max(1, _BASIS_VALUES // network.widest)
@@ -141,7 +141,7 @@ class _Host:
     def _compute(self, box: Interval, specs: Tensor | None, method: str, deadline: Deadline) -> Tensor:
         from auto_LiRPA import BoundedTensor, PerturbationLpNorm
 
-        from .at_hand import DEADLINE
+        from .node_bounds import DEADLINE
 
         deadline.check()
         self.module.bound_opts[DEADLINE] = deadline

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..attack.region import Polytope
 from ..clock import Deadline
 from ..errors import SolverError
 from ..milp import gurobi
 from ..milp.model import Builder, Floats, Model, Rows, Scaled
 from ..milp.outcome import Outcome, Task
 from ..milp.solvers import Solver
-from ..network.basis import Interval
 from ..network.graph import Network
-from ..network.nodes import ROUNDING
-from ..search.region import Polytope
+from ..numerics.interval import Interval
+from ..numerics.rounding import ROUNDING
 from .host import is_legacy
 
 _MARGIN, _GAP = 1e-5, 1e-6  # of the objective's half-range; the margin is ten times Gurobi's loosest tolerance

@@ -7,8 +7,8 @@ from auto_LiRPA.linear_bound import LinearBound
 from torch import Tensor
 
 from ..errors import DomainError
-from ..network.rounding import round_outward
-from .at_hand import Operator, bounds_of, has_bounds, solver_variables
+from ..numerics.rounding import round_outward
+from .node_bounds import Operator, bounds_of, has_bounds, solver_variables
 from .relu_module import check_precision
 
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from ..network.graph import Network
-from .part import Part
+from .node_relaxation import NodeRelaxation
 from .tensors import Affine, flat, frozen
 
 #: A trace carries only numbers, so an operator finds its part here, by the key that it has as an attribute.
-TRACED: WeakValueDictionary[int, Part] = WeakValueDictionary()
+TRACED: WeakValueDictionary[int, NodeRelaxation] = WeakValueDictionary()
 
 
 class NetworkModule(nn.Module):
@@ -20,7 +20,7 @@ class NetworkModule(nn.Module):
     def __init__(self, network: Network, dtype: torch.dtype, milp_pieces: int) -> None:
         super().__init__()
         self._inputs = network.inputs
-        self._parts = [Part(network, index, milp_pieces) for index in range(1, len(network.nodes))]
+        self._parts = [NodeRelaxation(network, index, milp_pieces) for index in range(1, len(network.nodes))]
         # Every operator's last input. auto_LiRPA 0.7 merges activations that have the same single input.
         self.anchor = frozen(torch.zeros(1, device=network.device), dtype)
         self.output = Affine.identity(network.outputs, dtype, network.device)

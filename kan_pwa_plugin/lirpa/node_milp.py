@@ -12,16 +12,16 @@ from ..abstraction.knapsack import knapsack
 from ..abstraction.planning import Plan
 from ..milp.encoding import encode, exact_pieces
 from ..milp.gurobi import add_to
-from ..network.basis import Interval
-from ..network.nodes import ROUNDING
+from ..numerics.interval import Interval
+from ..numerics.rounding import ROUNDING
 from ..propagation.relaxation import Relaxation
-from .part import Part
+from .node_relaxation import NodeRelaxation
 
 _NEGLIGIBLE = 1e-9  # a quantity with a smaller range is left free in it, since Gurobi might drop the coefficient
 
 
 def add_part(
-    target: Any, part: Part, ranges: list[Interval], sources: list[list[Any]], integral: bool, name: str
+    target: Any, part: NodeRelaxation, ranges: list[Interval], sources: list[list[Any]], integral: bool, name: str
 ) -> list[Any]:
     """Tie new variables, which are returned, to the variables ``sources``, which lie in ``ranges`` [1, size]."""
     nodes = list(part.network.nodes)
@@ -51,6 +51,6 @@ def _pieces(relaxation: Relaxation, average: int) -> dict[int, Pieces]:
     plan = Plan(relaxation, "neuron", "lipschitz", weights, table_length("neuron", average))
     chosen = plan.breakpoints(knapsack(plan.costs, average * len(plan.costs)))
     return {
-        source: interpolate(network.fans[source], compact(points, keep[:, 0])[0], network.describe(source))
+        source: interpolate(network.outgoing[source], compact(points, keep[:, 0])[0], network.describe(source))
         for source, (points, _, keep) in chosen.items()
     }

@@ -9,14 +9,13 @@ from auto_LiRPA.bound_ops import BoundOptimizableActivation
 from auto_LiRPA.linear_bound import LinearBound
 from torch import Tensor
 
-from ..network.basis import Interval
-from ..network.nodes import outward
-from ..network.rounding import round_down, round_outward
+from ..numerics.interval import Interval
+from ..numerics.rounding import outward, round_down, round_outward
 from ..propagation.relaxation import Relaxation
-from .at_hand import Operator, bounds_of, has_bounds, hull, is_private_box, largest_input, solver_variables
 from .network_module import TRACED
+from .node_bounds import Operator, bounds_of, has_bounds, hull, is_private_box, largest_input, solver_variables
 from .node_milp import add_part
-from .part import Planes
+from .node_relaxation import Planes
 
 # Where the host's linear bounds on a neuron are this many times wider than its range, as behind a LayerNorm whose
 # variance can vanish, a slope on it loses more than it gains.

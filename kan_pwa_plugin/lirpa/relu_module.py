@@ -13,9 +13,9 @@ from torch import Tensor, nn
 
 from ..abstraction.relu_form import Gates, gates
 from ..errors import InputError
-from ..network.basis import Interval
 from ..network.graph import Network
-from ..network.rounding import round_down, round_outward
+from ..numerics.interval import Interval
+from ..numerics.rounding import round_down, round_outward
 from ..propagation.methods import IBP, relax
 from .tensors import Affine, flat, frozen
 

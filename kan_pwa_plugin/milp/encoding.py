@@ -24,8 +24,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..abstraction.certificates import Pieces, compact, edge_weights, interpolate
-from ..network.basis import Interval
 from ..network.graph import Network
+from ..numerics.interval import Interval
 from ..propagation.grids import grid
 from .model import Builder, Floats, Indices, Model, Rows, Scaled
 
@@ -37,7 +37,7 @@ class Encoding(NamedTuple):
 
 
 class _Features(NamedTuple):
-    """A fan's functions as v_0 + coefficients [neuron, out, piece] · variables [neuron, piece]."""
+    """The functions that leave a node, as v_0 + coefficients [neuron, out, piece] · variables [neuron, piece]."""
 
     columns: Indices
     coefficients: Floats
@@ -65,13 +65,13 @@ def encode(
         sums[index] = rows, rows.copy()
         for side, end in zip(sums[index], layer.error or (), strict=False):
             side.shift(_array(end))
-    for source, fan in network.fans.items():
+    for source, edges in network.outgoing.items():
         knots, values = _array(pieces[source].knots), _array(pieces[source].values)
         real = _real(knots)
         passed = builder.variables(real[:, 1:], binary=np.arange(1, real.shape[1]) % stride == 0)
         features = FORMULATIONS[formulation](builder, nodes[source], knots, values, passed)
         start = 0
-        for reader, weight in fan.weights.items():
+        for reader, weight in edges.weights.items():
             out, row = slice(start, start + len(weight)), np.arange(len(weight))[None, :, None]
             for side, errors in zip(sums[reader], pieces[source].error, strict=True):
                 error = _array(errors)[:, out]
@@ -87,15 +87,15 @@ def encode(
 def exact_pieces(network: Network, ranges: list[Interval]) -> dict[int, Pieces]:
     """The pieces of a network that is piecewise linear already, such as an abstraction, within ``ranges``."""
     result = {}
-    for source, fan in network.fans.items():
-        points = grid(fan, ranges[source], 0)[0]
-        kinks = torch.cat([basis.kinks.expand(len(points), -1) for basis in fan.bases if basis.kinks is not None], 1)
+    for source, edges in network.outgoing.items():
+        points = grid(edges, ranges[source], 0)[0]
+        kinks = torch.cat([basis.kinks.expand(len(points), -1) for basis in edges.bases if basis.kinks is not None], 1)
         keep = torch.ones_like(points, dtype=torch.bool)
-        if kinks.shape[1] == fan.size:  # one kink a function: those that no curve uses need no binary
-            used = kinks.where(edge_weights(fan).ne(0).any(1), torch.inf).sort(-1).values
+        if kinks.shape[1] == edges.size:  # one kink a function: those that no curve uses need no binary
+            used = kinks.where(edge_weights(edges).ne(0).any(1), torch.inf).sort(-1).values
             inner = points[:, 1:-1].contiguous()
-            keep[:, 1:-1] = used.gather(-1, torch.searchsorted(used, inner).clamp(max=fan.size - 1)) == inner
-        result[source] = interpolate(fan, compact(points, keep)[0], network.describe(source))
+            keep[:, 1:-1] = used.gather(-1, torch.searchsorted(used, inner).clamp(max=edges.size - 1)) == inner
+        result[source] = interpolate(edges, compact(points, keep)[0], network.describe(source))
     return result
 
 

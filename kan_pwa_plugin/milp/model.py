@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from ..network.nodes import ROUNDING
+from ..numerics.rounding import ROUNDING
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]

@@ -8,7 +8,7 @@ import numpy as np
 from ..clock import Deadline
 from ..cores import usable_cores
 from ..errors import SolverError
-from ..network.nodes import ROUNDING
+from ..numerics.rounding import ROUNDING
 from . import gurobi, highs
 from .encoding import Encoding
 from .model import Floats

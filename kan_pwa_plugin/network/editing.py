@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .basis import Interval
+from ..numerics.interval import Interval
 from .graph import Network
 from .nodes import Curves, Input, Layer, Linear, Node, Product
 

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..bases.basis import Basis
 from ..errors import InputError, ModelError
-from .basis import Basis
 from .nodes import Input, Layer, Node, Product
 
 _EVALUATION_ELEMENTS = 2**22
-_LARGEST_WEIGHT = 1e100
+_LARGEST_WEIGHT, LARGEST_INPUT = 1e100, 1e30
 
 
 @dataclass(frozen=True, eq=False)
-class Fan:
+class OutgoingEdges:
     """All the curves that leave one node, over one joint basis, so that a neuron's curves can be merged."""
 
     bases: tuple[Basis, ...]
@@ -100,10 +100,10 @@ class Network:
         return next((layer.bias.device for layer in self.layers.values()), torch.device("cpu"))
 
     @cached_property
-    def fans(self) -> dict[int, Fan]:
+    def outgoing(self) -> dict[int, OutgoingEdges]:
         """The curves leaving each node that has any."""
         sources = sorted({term.source for layer in self.layers.values() for term in layer.curves})
-        return {source: fan_of(self.layers, source) for source in sources}
+        return {source: outgoing_edges(self.layers, source) for source in sources}
 
     @property
     def has_products(self) -> bool:
@@ -112,12 +112,14 @@ class Network:
     @property
     def piecewise_linear(self) -> bool:
         """Whether every curve is."""
-        return all(basis.piecewise_linear for fan in self.fans.values() for basis in fan.bases)
+        return all(basis.piecewise_linear for edges in self.outgoing.values() for basis in edges.bases)
 
     @cached_property
     def widest(self) -> int:
         """The most numbers that one input makes at any node, counting each basis function."""
-        return max(node.size * (self.fans[i].size if i in self.fans else 1) for i, node in enumerate(self.nodes))
+        return max(
+            node.size * (self.outgoing[i].size if i in self.outgoing else 1) for i, node in enumerate(self.nodes)
+        )
 
     @cached_property
     def batch_size(self) -> int:
@@ -140,15 +142,15 @@ class Network:
                 raise ModelError(f"{self.describe(index)} has weights beyond ±{_LARGEST_WEIGHT:g}")
 
 
-def fan_of(layers: dict[int, Layer], source: int) -> Fan:
+def outgoing_edges(layers: dict[int, Layer], source: int) -> OutgoingEdges:
     """Gather the curves by which ``layers`` read the node ``source``."""
     terms = [(index, term) for index, layer in layers.items() for term in layer.curves if term.source == source]
     bases = tuple(dict.fromkeys(term.basis for _, term in terms))
     if len(terms) == 1:
-        return Fan(bases, {terms[0][0]: terms[0][1].weight.contiguous()})
+        return OutgoingEdges(bases, {terms[0][0]: terms[0][1].weight.contiguous()})
     starts = dict(zip(bases, np.cumsum([0] + [basis.size for basis in bases]), strict=False))
     size = sum(basis.size for basis in bases)
     weights = {index: term.weight.new_zeros(*term.weight.shape[:2], size) for index, term in terms}
     for index, term in terms:
         weights[index][..., starts[term.basis] : starts[term.basis] + term.basis.size] += term.weight
-    return Fan(bases, weights)
+    return OutgoingEdges(bases, weights)

@@ -2,9 +2,10 @@
 
 import torch
 
-from .basis import Interval
-from .elementary import InverseSquareRoot, SmoothSign, Square
-from .nodes import ROUNDING, Curves, Layer, Linear, Node, Normalised
+from ..bases.elementary import InverseSquareRoot, SmoothSign, Square
+from ..numerics.interval import Interval
+from ..numerics.rounding import ROUNDING
+from .nodes import Curves, Layer, Linear, Node, Normalised
 
 
 def append_layer_norm(nodes: list[Node], source: int, epsilon: float, label: str) -> int:

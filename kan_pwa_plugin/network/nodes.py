@@ -8,13 +8,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .basis import Basis, Interval
-
-#: Relative allowance for the rounding of a few operations, or of one call to the maths library.
-ROUNDING = 2.0**-46
-#: Absolute allowance for underflow. It covers a lost subnormal times any weight that is accepted, and keeps the
-#: square of a range's width from underflowing.
-UNDERFLOW = 1e-140
+from ..bases.basis import Basis
+from ..numerics.interval import Interval
+from ..numerics.rounding import ROUNDING, outward
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,11 +147,6 @@ class Normalised(Product):
         rest = torch.where(top > 0, torch.maximum(least_rest, top.square() / max(n - 1, 1)), most_rest)
         norm = ((top.square() + rest) / n + self.epsilon).sqrt()
         return torch.where(norm.isfinite(), top / norm, math.sqrt(n))
-
-
-def outward(lower: Tensor, upper: Tensor, relative: float) -> Interval:
-    """Widen each end by a fraction of its own size, and for underflow."""
-    return Interval(lower - relative * lower.abs() - UNDERFLOW, upper + relative * upper.abs() + UNDERFLOW)
 
 
 def _moved(interval: Interval | None, device: torch.device) -> Interval | None:

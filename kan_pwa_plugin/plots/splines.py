@@ -9,9 +9,9 @@ from ..abstraction.abstraction import Abstraction, form_of
 from ..abstraction.building import univariate
 from ..abstraction.certificates import edge_weights, hinge_errors
 from ..abstraction.planning import shares_breakpoints
-from ..network.basis import Interval
-from ..network.elementary import Hinges
-from ..network.graph import Fan, Network
+from ..bases.elementary import Hinges
+from ..network.graph import Network, OutgoingEdges
+from ..numerics.interval import Interval
 from ..propagation.grids import Spacing
 
 _CELLS = 300
@@ -32,7 +32,7 @@ class Splines:
     present: Tensor
     #: [neuron, out] bounds on spline − pieces. Without ``original``, the error of the whole neuron that it feeds.
     error: Interval
-    original: Fan | None
+    original: OutgoingEdges | None
 
     @property
     def pieces(self) -> Tensor:
@@ -55,31 +55,31 @@ def splines_of(abstraction: Abstraction, network: Network | None = None) -> list
     with torch.no_grad():
         if network is None:
             ranges = univariate(form, domain).ranges
-            return [_saved(form, source, ranges[source], breakpoints == "neuron") for source in form.fans]
+            return [_saved(form, source, ranges[source], breakpoints == "neuron") for source in form.outgoing]
         lowered = univariate(network.to(form.device), domain).network
-        return [_fitted(form, lowered, source, breakpoints) for source in form.fans]
+        return [_fitted(form, lowered, source, breakpoints) for source in form.outgoing]
 
 
 def _fitted(form: Network, network: Network, source: int, breakpoints: str) -> Splines:
-    fan, (knots, weight) = network.fans[source], _hinges(form, source)
+    edges, (knots, weight) = network.outgoing[source], _hinges(form, source)
     # Where the first ReLU is always on, the form has it as a linear term.
-    weight[..., 0] += _slopes(form, source, fan) - _slopes(network, source, fan)
-    start = (edge_weights(fan) @ fan.values(knots[:, :1]))[..., 0]
+    weight[..., 0] += _slopes(form, source, edges) - _slopes(network, source, edges)
+    start = (edge_weights(edges) @ edges.values(knots[:, :1]))[..., 0]
     return Splines(
         network.describe(source),
         shares_breakpoints(network, source, breakpoints),
         knots,
         start.unsqueeze(-1) + weight @ Hinges(knots).values(knots),
         _bends(knots, weight),
-        edge_weights(fan).ne(0).any(-1),
-        hinge_errors(fan, knots, start, weight, network.describe(source)),
-        fan,
+        edge_weights(edges).ne(0).any(-1),
+        hinge_errors(edges, knots, start, weight, network.describe(source)),
+        edges,
     )
 
 
 def _saved(form: Network, source: int, reach: Interval, shared: bool) -> Splines:
     """A spline's constant went into a bias, so here each starts at zero."""
-    fan, (hinges, weight) = form.fans[source], _hinges(form, source)
+    edges, (hinges, weight) = form.outgoing[source], _hinges(form, source)
     lower, upper = (side.T for side in reach)
     used = weight.ne(0).any(1)
     # Where errors can push a neuron out of its fitted range, the outermost ReLUs level the functions off there.
@@ -87,9 +87,9 @@ def _saved(form: Network, source: int, reach: Interval, shared: bool) -> Splines
         live = used.any(1, keepdim=True)
         lower = hinges.where(used, torch.inf).amin(1, keepdim=True).where(live, lower)
         upper = hinges.where(used, -torch.inf).amax(1, keepdim=True).where(live, upper)
-    knots, slopes = torch.cat([lower, hinges.clamp(lower, upper), upper], 1), _slopes(form, source, fan)
+    knots, slopes = torch.cat([lower, hinges.clamp(lower, upper), upper], 1), _slopes(form, source, edges)
     values = weight @ Hinges(hinges).values(knots) + slopes.unsqueeze(-1) * knots.unsqueeze(1)
-    errors = [form.layers[reader].error for reader in fan.weights]
+    errors = [form.layers[reader].error for reader in edges.weights]
     radius = torch.cat([error.upper for error in errors if error is not None]).expand_as(slopes)
     bends = _bends(knots, torch.nn.functional.pad(weight, (1, 1)))
     present = values.diff().ne(0).any(-1)
@@ -100,16 +100,16 @@ def _saved(form: Network, source: int, reach: Interval, shared: bool) -> Splines
 
 def _hinges(form: Network, source: int) -> tuple[Tensor, Tensor]:
     """The knots [neuron, knot], and a copy of the changes of slope [neuron, out, knot]."""
-    (basis,) = form.fans[source].bases
+    (basis,) = form.outgoing[source].bases
     assert isinstance(basis, Hinges)
-    return basis.knots, edge_weights(form.fans[source])
+    return basis.knots, edge_weights(form.outgoing[source])
 
 
-def _slopes(network: Network, source: int, fan: Fan) -> Tensor:
-    """[neuron, out] the linear terms that run beside a fan's curves."""
+def _slopes(network: Network, source: int, edges: OutgoingEdges) -> Tensor:
+    """[neuron, out] the linear terms that run beside a node's outgoing curves."""
     sums = [
         sum((term.weight for term in network.layers[reader].linear if term.source == source), 0 * weight[..., 0])
-        for reader, weight in fan.weights.items()
+        for reader, weight in edges.weights.items()
     ]
     return torch.cat(sums).T
 

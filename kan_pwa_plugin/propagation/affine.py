@@ -12,9 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..network.basis import Interval
 from ..network.graph import Network
-from ..network.nodes import UNDERFLOW, Layer, Product
+from ..network.nodes import Layer, Product
+from ..numerics.interval import Interval
+from ..numerics.rounding import UNDERFLOW, radius_of
 
 _FEW_NEURONS = 16  # up to which a loop beats a batch of matrix products
 _OUTGROWN = 4  # a form this many times as wide as its node's range is given up for the range
@@ -38,11 +39,6 @@ class Fit(NamedTuple):
     slope: Tensor
     bulge: Tensor
     rest: Tensor
-
-
-def radius_of(bounds: Interval) -> Tensor:
-    """The unit of τ = (z − middle) / radius. It is rounded up, so that τ never leaves [−1, 1]."""
-    return bounds.width / 2 + 2.0**-50 * bounds.magnitude + UNDERFLOW
 
 
 def extremes(line: Tensor, bulge: Tensor) -> Interval:
@@ -74,7 +70,7 @@ class Forms:
         else:
             noise = rounding * frame.abs() @ box.magnitude
             self.forms = [Form(frame @ box.middle, frame.unsqueeze(-1) * self._radius, noise)]
-        if frame is None and 0 in network.fans:  # so that the inputs' parabolas come right after the inputs
+        if frame is None and 0 in network.outgoing:  # so that the inputs' parabolas come right after the inputs
             self._parabolas_of(0)
 
     def extend(self, fits: dict[int, Fit], size_of_terms: Tensor | None) -> None:

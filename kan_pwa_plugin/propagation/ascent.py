@@ -8,10 +8,10 @@ from torch import Tensor
 from ..clock import NEVER, Deadline
 from ..network.graph import Network
 from ..network.nodes import Product
+from ..numerics.bundle import Bundle
 from .backward import Backward, Objective, Site, Slopes, backward
-from .bundle import Bundle
-from .forward import forward
 from .relaxation import Relaxation
+from .supergradient import forward
 
 # With a goal, the ascent stops once a window of steps closes less than this part of the gaps.
 _FEWEST_STEPS, _WINDOW, _PROGRESS = 6, 3, 0.05
@@ -39,7 +39,7 @@ def free_sites(network: Network, count: int) -> list[Site]:
     """The sites among the first ``count`` nodes whose slopes can change a bound."""
     sites = []
     for index, node in enumerate(network.nodes[:count]):
-        if index > 0 and (index in network.fans or node.limits is not None):
+        if index > 0 and (index in network.outgoing or node.limits is not None):
             sites.append(Site(index))
         if isinstance(node, Product):
             sites += [Site(index, 0), Site(index, 1)]

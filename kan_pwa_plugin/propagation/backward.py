@@ -17,8 +17,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..network.basis import Interval
-from ..network.nodes import UNDERFLOW, Layer, Product
+from ..network.nodes import Layer, Product
+from ..numerics.interval import Interval
+from ..numerics.rounding import UNDERFLOW
 from .relaxation import Relaxation
 
 
@@ -111,8 +112,8 @@ def _neurons(
     relaxation: Relaxation, index: int, linear: Tensor | None, slopes: Slopes, result: Backward, rough: bool
 ) -> Tensor | None:
     """Add the minima over one node's neurons to the bound, and return the node's multiplier."""
-    site, fan = Site(index), relaxation.network.fans.get(index)
-    readers = [] if fan is None else [(result.multipliers.get(j), weight) for j, weight in fan.weights.items()]
+    site, edges = Site(index), relaxation.network.outgoing.get(index)
+    readers = [] if edges is None else [(result.multipliers.get(j), weight) for j, weight in edges.weights.items()]
     merged = [multiplier @ weight.flatten(1) for multiplier, weight in readers if multiplier is not None]
     slope = slopes.offsets.get(site)
     if index < slopes.horizon and linear is not None:

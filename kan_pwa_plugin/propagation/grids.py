@@ -3,24 +3,25 @@
 import torch
 from torch import Tensor
 
-from ..network.basis import Interval
-from ..network.graph import Fan
+from ..network.graph import OutgoingEdges
+from ..numerics.interval import Interval
 
 _MIN_CELLS = 8
-# Where a network is flat, slack is all that a short range shows. On a small fan, more cells cost next to nothing.
+# Where a network is flat, interpolation error is all that a short range shows. With few basis functions, more cells
+# cost next to nothing.
 _CHEAP_ELEMENTS, _CHEAP_CELLS = 2**12, 48
-_MAX_LENGTHS = 64  # beyond so many feature lengths a grid stops growing, and its slack grows instead
+_MAX_LENGTHS = 64  # beyond so many feature lengths a grid stops growing, and its interpolation error grows instead
 
 
 class Spacing:
-    """A coordinate in which equal steps suit a fan's curves, over the ranges ``bounds`` [box, neuron]."""
+    """A coordinate in which equal steps suit a node's outgoing curves, over the ranges ``bounds`` [box, neuron]."""
 
-    def __init__(self, fan: Fan, bounds: Interval) -> None:
+    def __init__(self, edges: OutgoingEdges, bounds: Interval) -> None:
         self._bounds = bounds
-        self._kinks = [basis.kinks for basis in fan.bases if basis.kinks is not None]
-        curved = [basis for basis in fan.bases if not basis.piecewise_linear]
+        self._kinks = [basis.kinks for basis in edges.bases if basis.kinks is not None]
+        curved = [basis for basis in edges.bases if not basis.piecewise_linear]
         self.curved = bool(curved)
-        self._fewest = max(_MIN_CELLS, min(_CHEAP_CELLS, _CHEAP_ELEMENTS // (bounds.lower.shape[1] * fan.size)))
+        self._fewest = max(_MIN_CELLS, min(_CHEAP_CELLS, _CHEAP_ELEMENTS // (bounds.lower.shape[1] * edges.size)))
         supports = [basis.support for basis in curved if basis.support is not None]
         self._reach: float | None = None
         self._start, end = bounds
@@ -36,10 +37,10 @@ class Spacing:
         self.lengths = self._length.amax(-1) / min((basis.scale for basis in curved), default=torch.inf)
 
     def cells(self, density: float) -> Tensor:
-        """[box] cell counts that keep the slack a fixed small part of the curves' own variation.
+        """[box] cell counts that keep the interpolation error a fixed small part of the curves' own variation.
 
-        On a span of w feature lengths the slack goes as (w / cells)². The variation goes as w while w is small, and
-        as a constant after that.
+        On a span of w feature lengths the interpolation error goes as (w / cells)². The variation goes as w while w is
+        small, and as a constant after that.
         """
         lengths = self.lengths.nan_to_num(_MAX_LENGTHS).clamp(max=_MAX_LENGTHS)
         return (density * (lengths + 2 * lengths.sqrt())).ceil().clamp(min=max(self._fewest, density / 2))
@@ -60,7 +61,7 @@ class Spacing:
         return points.sort(-1).values if self._kinks or self._reach is not None else points
 
 
-def grid(fan: Fan, bounds: Interval, density: float) -> Tensor:
+def grid(edges: OutgoingEdges, bounds: Interval, density: float) -> Tensor:
     """Points [box, neuron, point] over ``bounds``, about ``density`` to a feature length."""
-    spacing = Spacing(fan, bounds)
+    spacing = Spacing(edges, bounds)
     return spacing.points(spacing.cells(density))

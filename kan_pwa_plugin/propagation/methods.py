@@ -5,16 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..bases.elementary import Square
 from ..clock import NEVER, Deadline
-from ..network.basis import Interval
-from ..network.elementary import Square
 from ..network.graph import Network
 from ..network.nodes import Layer, Product
+from ..numerics.interval import Interval
 from .ascent import ascend
 from .backward import CHORDS, Objective, Site, Slopes, backward
-from .forward import forward
-from .quadratic import Quadratic, tighten
 from .relaxation import Relaxation
+from .semidefinite import Quadratic, tighten
+from .supergradient import forward
 from .zonotopes import Zonotopes
 
 _COEFFICIENTS = 2**20  # the most merged coefficients to hold at once
@@ -128,7 +128,7 @@ def worth_tightening(network: Network, index: int) -> bool:
     separable = isinstance(node, Layer) and (
         node.sources == (0,) or sum(network.nodes[i].size for i in node.sources) == 1
     )
-    return (factor or index in network.fans) and not separable
+    return (factor or index in network.outgoing) and not separable
 
 
 def linear_range(
@@ -179,9 +179,9 @@ def _after_products(network: Network) -> list[int]:
     tainted: set[int] = set()
     for index, node in enumerate(network.nodes):
         linear = network.layers[index].linear if index in network.layers else ()
-        if isinstance(node, Product) or any(term.source in tainted - network.fans.keys() for term in linear):
+        if isinstance(node, Product) or any(term.source in tainted - network.outgoing.keys() for term in linear):
             tainted.add(index)
-    return sorted(tainted & network.fans.keys())
+    return sorted(tainted & network.outgoing.keys())
 
 
 def _has_wide_product(relaxation: Relaxation) -> bool:

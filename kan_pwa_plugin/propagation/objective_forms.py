@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..network.basis import Interval
-from ..network.nodes import ROUNDING
+from ..numerics.interval import Interval
+from ..numerics.rounding import ROUNDING
 from .affine import Form, Forms
 
 _ROUNDS = 2

@@ -5,15 +5,16 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ..network.basis import Interval
 from ..network.graph import Network
-from ..network.nodes import ROUNDING, UNDERFLOW, Layer, Product
+from ..network.nodes import Layer, Product
+from ..numerics.interval import Interval
+from ..numerics.rounding import ROUNDING, UNDERFLOW
 from .grids import grid
 from .tables import Table
 
-#: From so many basis functions in a fan on, arithmetic costs more than the calls that do it.
+#: From so many basis functions on one node's neurons on, arithmetic costs more than the calls that do it.
 WIDE = 256
-_WIDE_DENSITY = 0.5  # relaxing many hidden neurons loses far more than their slack does
+_WIDE_DENSITY = 0.5  # relaxing many hidden neurons loses far more than their interpolation error does
 
 
 @dataclass(eq=False)
@@ -36,18 +37,18 @@ class Relaxation:
 
         A sum of n products, in float64, is off by at most about n · 2⁻⁵³ times the sum of their magnitudes.
         """
-        curves = sum(self.network.nodes[source].size * fan.size for source, fan in self.network.fans.items())
+        curves = sum(self.network.nodes[source].size * edges.size for source, edges in self.network.outgoing.items())
         return 4 * ROUNDING + 2.0**-51 * (curves + sum(node.size for node in self.network.nodes))
 
     def append(self, bounds: Interval, table: Table | None = None) -> None:
         """Settle the next node's range, and tabulate the curves that leave it unless their ``table`` is given."""
         index = len(self.ranges)
         self.ranges.append(bounds)
-        if index in self.network.fans:
-            fan = self.network.fans[index]
-            wide = index > 0 and bounds.lower.shape[1] * fan.size >= WIDE
+        if index in self.network.outgoing:
+            edges = self.network.outgoing[index]
+            wide = index > 0 and bounds.lower.shape[1] * edges.size >= WIDE
             density = self.density * (_WIDE_DENSITY if wide else 1)
-            self.tables[index] = table or Table.on(fan, grid(fan, bounds, density), self.network.describe(index))
+            self.tables[index] = table or Table.on(edges, grid(edges, bounds, density), self.network.describe(index))
 
     def of_boxes(self, boxes: Tensor) -> "Relaxation":
         """The same for the boxes at some positions. No table may be shared."""
@@ -81,8 +82,12 @@ class Relaxation:
         return self._sizes[index]
 
     def curves_into(self, index: int) -> list[tuple[int, Tensor]]:
-        """The sources of a layer's curves, each with its weights [out, neuron, basis] over that fan's joint basis."""
-        return [(source, fan.weights[index]) for source, fan in self.network.fans.items() if index in fan.weights]
+        """The sources of a layer's curves, each with its weights [out, neuron, basis] over that
+        source's joint basis.
+        """
+        return [
+            (source, edges.weights[index]) for source, edges in self.network.outgoing.items() if index in edges.weights
+        ]
 
     def _layer_interval(self, index: int, layer: Layer) -> Interval:
         noise = self.rounding * self.size_of_terms(index)

@@ -1,4 +1,6 @@
-"""A fan's basis functions on a grid, with the slack that makes the grid speak for every real argument."""
+"""The basis functions of a node's outgoing edges on a grid, with the interpolation error that makes the grid speak for
+every real argument.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..errors import DomainError
-from ..network.basis import Interval
-from ..network.graph import Fan
+from ..network.graph import OutgoingEdges
+from ..numerics.interval import Interval
 
 #: Large intermediate tensors are made in chunks of about this many elements, which stay in the processor's cache.
 CHUNK = 2**19
@@ -25,52 +27,56 @@ def small_products(left: Tensor, right: Tensor) -> Tensor:
         return torch.from_numpy(np.matmul(left.numpy(), right.numpy()))
 
 
-def tabulate(fan: Fan, points: Tensor, name: str, peak: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The fan's values [box, neuron, basis, point] and slack [box, neuron, basis, cell]. ``name`` is its node's.
+def tabulate(edges: OutgoingEdges, points: Tensor, name: str, peak: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The bases' values [box, neuron, basis, point] and interpolation error [box, neuron, basis, cell]. ``name`` is its
+    node's.
 
-    ``peak`` is that of a table which spans these points. It stands in where a cell is too coarse for a finite slack.
+    ``peak`` is that of a table which spans these points. It stands in where a cell is too coarse for a finite
+    interpolation error.
     """
-    parts = [basis.tabulate(points) for basis in fan.bases]
-    values, slack = parts[0] if len(parts) == 1 else (torch.cat(side, -2) for side in zip(*parts, strict=True))
-    if (values.sum() + slack.sum()).isfinite():
-        return values, slack
-    used = torch.stack([weight.ne(0).any(0) for weight in fan.weights.values()]).any(0).unsqueeze(-1)
-    values, slack = values.where(used, 0.0), slack.where(used, 0.0)
+    parts = [basis.tabulate(points) for basis in edges.bases]
+    values, interpolation_error = (
+        parts[0] if len(parts) == 1 else (torch.cat(side, -2) for side in zip(*parts, strict=True))
+    )
+    if (values.sum() + interpolation_error.sum()).isfinite():
+        return values, interpolation_error
+    used = torch.stack([weight.ne(0).any(0) for weight in edges.weights.values()]).any(0).unsqueeze(-1)
+    values, interpolation_error = values.where(used, 0.0), interpolation_error.where(used, 0.0)
     if peak is not None:
-        slack = slack.where(slack.isfinite(), 2 * peak.unsqueeze(-1))
-    faults = (~(slack + values[..., 1:] + values[..., :-1]).isfinite()).nonzero()
+        interpolation_error = interpolation_error.where(interpolation_error.isfinite(), 2 * peak.unsqueeze(-1))
+    faults = (~(interpolation_error + values[..., 1:] + values[..., :-1]).isfinite()).nonzero()
     if len(faults):
         box, neuron, column, cell = faults[0].tolist()
-        family = [basis.name for basis in fan.bases for _ in range(basis.size)][column]
+        family = [basis.name for basis in edges.bases for _ in range(basis.size)][column]
         row = points[box, neuron]
         raise DomainError(
             f"the activation ({family}) on unit {neuron} of {name} has a pole, overflows or is undefined between "
             f"{row[cell]:.6g} and {row[cell + 1]:.6g}, inside that unit's domain [{row[0]:.6g}, {row[-1]:.6g}]; "
             "use a smaller box"
         )
-    return values, slack
+    return values, interpolation_error
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Any curve g = Σ_b c_b φ_b lies above the polyline through Σ_b (c_b · value_b − |c_b| · slack_b).
+    """Any curve g = Σ_b c_b φ_b lies above the polyline through Σ_b (c_b · value_b − |c_b| · interpolation error_b).
 
-    A point's slack is the larger of its two cells'. A polyline minus a line is least at a point, so minimising over
-    the points bounds g(z) − νz for all real z in the range. Methods take g as ``coefficients`` [box, spec, neuron,
-    basis] and ν as ``slopes`` [box, spec, neuron], and leave the allowance for rounding to the caller.
+    A point's interpolation error is the larger of its two cells'. A polyline minus a line is least at a point, so
+    minimising over the points bounds g(z) − νz for all real z in the range. Methods take g as ``coefficients`` [box,
+    spec, neuron, basis] and ν as ``slopes`` [box, spec, neuron], and leave the allowance for rounding to the caller.
     """
 
-    #: [box, neuron, row, point]. The rows are the point itself, the values, and the slack negated.
+    #: [box, neuron, row, point]. The rows are the point itself, the values, and the interpolation error negated.
     rows: Tensor
 
     @staticmethod
-    def on(fan: Fan, points: Tensor, name: str, peak: Tensor | None = None) -> "Table":
-        values, slack = tabulate(fan, points, name, peak)
-        rows = points.new_empty(*points.shape[:2], 1 + 2 * fan.size, points.shape[-1])
-        rows[..., 0, :], rows[..., 1 : 1 + fan.size, :] = points, values
-        below = rows[..., 1 + fan.size :, :]
-        torch.maximum(slack[..., 1:], slack[..., :-1], out=below[..., 1:-1])
-        below[..., 0], below[..., -1] = slack[..., 0], slack[..., -1]
+    def on(edges: OutgoingEdges, points: Tensor, name: str, peak: Tensor | None = None) -> "Table":
+        values, interpolation_error = tabulate(edges, points, name, peak)
+        rows = points.new_empty(*points.shape[:2], 1 + 2 * edges.size, points.shape[-1])
+        rows[..., 0, :], rows[..., 1 : 1 + edges.size, :] = points, values
+        below = rows[..., 1 + edges.size :, :]
+        torch.maximum(interpolation_error[..., 1:], interpolation_error[..., :-1], out=below[..., 1:-1])
+        below[..., 0], below[..., -1] = interpolation_error[..., 0], interpolation_error[..., -1]
         below.neg_()
         return Table(rows)
 
@@ -85,7 +91,7 @@ class Table:
 
     @cached_property
     def peak(self) -> Tensor:
-        """[box or 1, neuron, basis] the largest |value| plus the largest slack."""
+        """[box or 1, neuron, basis] the largest |value| plus the largest interpolation error."""
         largest = torch.maximum(self.rows.amax(-1), -self.rows.amin(-1))
         return largest[..., 1:].unflatten(-1, (2, -1)).sum(-2)
 

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..network.basis import Interval
-from .affine import Fit, Forms, radius_of
+from ..numerics.interval import Interval
+from ..numerics.rounding import radius_of
+from .affine import Fit, Forms
 from .grids import Spacing
 from .relaxation import WIDE, Relaxation
 
@@ -26,12 +27,12 @@ class Zonotopes:
         """[box] whether all curves up to a node are smooth and on short ranges."""
         relaxation = self._relaxation
         result = torch.ones_like(relaxation.ranges[0].lower[:, 0], dtype=torch.bool)
-        for source, fan in relaxation.network.fans.items():
-            if min(fan.weights) > index:
+        for source, edges in relaxation.network.outgoing.items():
+            if min(edges.weights) > index:
                 continue
             if source not in self._short:
-                smooth = all(basis.kinks is None for basis in fan.bases)
-                self._short[source] = (Spacing(fan, relaxation.ranges[source]).lengths <= self._longest) & smooth
+                smooth = all(basis.kinks is None for basis in edges.bases)
+                self._short[source] = (Spacing(edges, relaxation.ranges[source]).lengths <= self._longest) & smooth
             result = result & self._short[source]
         return result
 

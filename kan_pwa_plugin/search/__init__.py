@@ -1,1 +1,1 @@
-"""Searching: for inputs that attain a value, and, by branch and bound, for proofs that none does better."""
+"""Whole queries, which combine bounds, attacks, branching and MILPs: output ranges and verdicts."""

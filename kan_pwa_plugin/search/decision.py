@@ -7,18 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..attack.gradient_search import affordable_starts, descend
+from ..attack.region import Polytope, Region
+from ..branching.branch_and_bound import BranchAndBound
 from ..clock import Deadline
-from ..network.basis import Interval
 from ..network.editing import with_constraints
 from ..network.graph import Network
+from ..numerics.interval import Interval
 from ..progress import task
 from ..propagation.backward import Objective
 from ..propagation.methods import ALPHA_CROWN, CROWN, Method, bound_objective, relax
 from ..propagation.relaxation import Relaxation
-from .branch_and_bound import BranchAndBound
-from .descent import affordable_starts, descend
 from .extremes import MEMORY
-from .region import Polytope, Region
 from .root import Root, cuts_of, deepened
 
 _AT_ONCE = 32  # cases that take turns at branch and bound

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 
 from ..abstraction.products import without_products
+from ..attack.gradient_search import Incumbents
+from ..attack.region import Region
+from ..branching.branch_and_bound import BranchAndBound
 from ..clock import Deadline
 from ..milp.solvers import Solver
 from ..network.graph import Network
 from ..progress import task
 from ..propagation.methods import ALPHA_CROWN, CROWN, relax
-from .branch_and_bound import BranchAndBound
-from .descent import Incumbents
 from .refinement import Refinement
-from .region import Region
 from .root import cuts_of, deepened, open_root
-from .turns import take_turns
+from .scheduler import take_turns
 
 #: Bytes for the open subproblems of one query.
 MEMORY = 2**29

@@ -8,16 +8,16 @@ from torch import Tensor
 from ..abstraction.certificates import Pieces, compact, interpolate
 from ..abstraction.knapsack import knapsack
 from ..abstraction.planning import Plan
+from ..branching.sensitivity import weighted_edges
+from ..branching.subproblems import Bounder, reduced_cost_tightening
 from ..clock import Deadline, OutOfTime
 from ..milp.encoding import encode, exact_pieces
 from ..milp.solvers import Solver
-from ..network.basis import Interval
 from ..network.editing import merged
+from ..numerics.interval import Interval
 from ..propagation.backward import CHORDS, Objective
 from ..propagation.methods import IBP, relax
 from ..propagation.relaxation import Relaxation
-from .influence import felt_weights
-from .subproblems import Bounder, narrowed
 
 _FIRST_PIECES, _FIRST_BUDGET = 4, 60  # for each neuron on average, and at least in all
 _CANDIDATES = 32
@@ -47,13 +47,13 @@ class Refinement:
         known = list(root.ranges)
         known[node] = Interval(spec.new_full((1, 1), bound), spec.new_full((1, 1), torch.inf))
         start = relax(self._network, known[0], IBP, len(nodes), known=known)
-        self._ranges, self._bounder = start.ranges, Bounder(start, felt_weights(start, self._objective))
+        self._ranges, self._bounder = start.ranges, Bounder(start, weighted_edges(start, self._objective))
         self._linear = self._network.piecewise_linear
         # Without its binaries, only the incremental formulation is still the convex hull.
         self._parts = _PARTS if formulation == "incremental" and not self._linear else 1
-        #: [neuron, knot] the knots with binaries, and [out] the sensitivities of each fan's readers.
+        #: [neuron, knot] the knots with binaries, and [out] the sensitivities of each node's readers.
         self._knots: dict[int, Tensor] = {}
-        self._felt: dict[int, Tensor] = {}
+        self._sensitivity: dict[int, Tensor] = {}
         self.bound = bound
         #: Whether another step is pointless; whether the one MILP is solved; whether the last solve ran out of time.
         self.exhausted = self.solved = self.late = False
@@ -92,7 +92,7 @@ class Refinement:
             batch = self._bounder.bound(self._objective, self._ranges, CHORDS, 15, goal, deadline)
             if not float(batch.bound) < cutoff:
                 return
-            before, self._ranges = self._ranges, narrowed(batch, goal)
+            before, self._ranges = self._ranges, reduced_cost_tightening(batch, goal)
             self.bound = max(self.bound, float(batch.bound))
             if all((new.width >= 0.8 * old.width).all() for old, new in zip(before, self._ranges, strict=True)):
                 return
@@ -101,7 +101,7 @@ class Refinement:
         if not self._knots:
             self._plan(deadline)
         pieces = {}
-        for source, fan in self._network.fans.items():
+        for source, edges in self._network.outgoing.items():
             deadline.check()
             lower, upper = (side.T for side in self._ranges[source])
             knots = torch.cat([lower, self._knots[source].clamp(lower, upper), upper], 1).sort(-1).values
@@ -110,7 +110,7 @@ class Refinement:
                 torch.arange(self._parts, device=knots.device) / self._parts
             )
             finer = torch.cat([parts.minimum(knots[:, 1:, None]).flatten(1), upper], 1)
-            pieces[source] = interpolate(fan, finer, self._network.describe(source))
+            pieces[source] = interpolate(edges, finer, self._network.describe(source))
         return pieces
 
     def _plan(self, deadline: Deadline) -> None:
@@ -122,7 +122,7 @@ class Refinement:
         plan = Plan(relaxation, "neuron", "backward", self._objective.specs[0, 0], 16, deadline, _CANDIDATES)
         chosen = plan.breakpoints(knapsack(plan.costs, max(_FIRST_PIECES * len(plan.costs), _FIRST_BUDGET)))
         self._knots = {source: compact(part.points, part.keep[:, 0])[0] for source, part in chosen.items()}
-        self._felt = plan.sensitivities
+        self._sensitivity = plan.sensitivities
 
     def _refine(self, pieces: dict[int, Pieces], trace: list[Tensor]) -> None:
         """Cut the piece that holds the optimum in three, on the neurons whose errors weigh most."""
@@ -132,7 +132,7 @@ class Refinement:
             z, hair = trace[source].unsqueeze(1), 1e-6 * (knots[:, -1:] - knots[:, :1])
             sides = torch.cat([z - hair, z + hair], 1).clamp(max=knots[:, -1:])
             part = torch.searchsorted(knots, sides).sub(1).clamp(0, knots.shape[1] - 2)
-            weighted = (error.width * self._felt[source].unsqueeze(1)).sum(1)
+            weighted = (error.width * self._sensitivity[source].unsqueeze(1)).sum(1)
             leaning[source], side = weighted.gather(1, part).max(1, keepdim=True)
             first = part.gather(1, side) // self._parts * self._parts
             ends = knots.gather(1, first), knots.gather(1, first + self._parts)

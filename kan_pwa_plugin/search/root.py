@@ -6,17 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..attack.region import Polytope
+from ..branching.subproblems import has_few_inputs
 from ..clock import Deadline
-from ..network.basis import Interval
 from ..network.editing import with_constraints
 from ..network.graph import Network
+from ..numerics.interval import Interval
 from ..progress import task
 from ..propagation.backward import Objective, Slopes
 from ..propagation.methods import CROWN, THOROUGH, Method, bound_objective, relax
-from ..propagation.quadratic import Quadratic, with_cuts
 from ..propagation.relaxation import Relaxation
-from .region import Polytope
-from .subproblems import has_few_inputs
+from ..propagation.semidefinite import Quadratic, with_cuts
 
 _BASIS_VALUES = 2**15  # at a point of all the boxes that are relaxed together
 _WORTH_SQUARES = 0.1  # of the gap that is left: what quadratic inequalities must have gained
@@ -100,3 +100,8 @@ def propagate(
             parts.append(open_root(network, boxes, polytope, own, method, deadline, whole=False).bound)
             advance(len(boxes.lower))
     return torch.cat(parts)
+
+
+def output_range(network: Network, box: Interval, method: Method) -> Interval:
+    """Bounds [box, outputs] on every output."""
+    return relax(network, box, method, len(network.nodes)).ranges[-1]

@@ -13,7 +13,7 @@ from kan_pwa_plugin.abstraction.certificates import interpolate
 from kan_pwa_plugin.abstraction.knapsack import knapsack
 from kan_pwa_plugin.abstraction.planning import Plan
 from kan_pwa_plugin.abstraction.relu_form import relu_network
-from kan_pwa_plugin.network.gaussian import Gaussian
+from kan_pwa_plugin.bases.gaussian import Gaussian
 from kan_pwa_plugin.network.nodes import Curves, Input, Layer
 from tests.tools import box_of, rbf_network, sample
 
@@ -24,7 +24,7 @@ seeds = st.integers(0, 10**6)
 def test_each_piece_contains_a_high_precision_evaluation(seed, radius):
     network = rbf_network([1, 1], seed)
     knots = torch.from_numpy(np.sort(np.random.default_rng(seed).uniform(-radius, radius, (1, 4))))
-    pieces, (term,) = interpolate(network.fans[0], knots, "x"), network.layers[1].curves
+    pieces, (term,) = interpolate(network.outgoing[0], knots, "x"), network.layers[1].curves
     t, v = knots[0].tolist(), pieces.values[0, 0].tolist()
     with mpmath.workdps(50):
         for k in range(3):

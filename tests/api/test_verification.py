@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import kan_pwa_plugin as kp
-from kan_pwa_plugin.readers.onnx.replay import Session
+from kan_pwa_plugin.formats.onnx.replay import Session
 from tests.families.models import FAMILIES, to_onnx
 
 SQUARE = "(assert (<= -0.3 X_0 0.3))(assert (<= -0.3 X_1 0.3))"

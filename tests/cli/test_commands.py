@@ -17,8 +17,8 @@ import kan_pwa_plugin as kp
 from kan_pwa_plugin.api import comparison, models
 from kan_pwa_plugin.cli import commands
 from kan_pwa_plugin.cli.output import above, below
-from kan_pwa_plugin.readers.onnx.trace import HANDLERS
-from kan_pwa_plugin.readers.vnnlib import read_property
+from kan_pwa_plugin.formats.onnx.trace import HANDLERS
+from kan_pwa_plugin.properties.vnnlib import read_property
 from tests.families.models import FAMILIES
 
 

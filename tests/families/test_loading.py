@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 import torch
 
+from kan_pwa_plugin.bases.expression_basis import ExpressionBasis
 from kan_pwa_plugin.errors import ModelError
-from kan_pwa_plugin.network.expression_basis import ExpressionBasis
-from kan_pwa_plugin.readers import load_network
+from kan_pwa_plugin.formats import load_network
 from tests.families.models import FAMILIES, example_input, to_onnx
 
 INPUTS = 3
@@ -89,11 +89,11 @@ def test_checkpoint(name, tmp_path):
 @pytest.mark.parametrize("name", ["fastkan-plain", "gaussian-process", "linear-spline", "mlp-relu", "mlp-leaky-relu"])
 def test_onnx_activations_get_their_closed_forms(name):
     network = load_network(to_onnx(FAMILIES[name](INPUTS, 0), example_input(name, INPUTS)))
-    assert not any(isinstance(basis, ExpressionBasis) for fan in network.fans.values() for basis in fan.bases)
+    assert not any(isinstance(basis, ExpressionBasis) for edges in network.outgoing.values() for basis in edges.bases)
 
 
 @pytest.mark.parametrize("name", ["efficient-kan", "pykan"])
 def test_unrolled_splines_are_recognised(name):
     network = load_network(to_onnx(FAMILIES[name](INPUTS, 0), example_input(name, INPUTS)))
-    for fan in network.fans.values():
-        assert sum(basis.size for basis in fan.bases if isinstance(basis, ExpressionBasis)) == 1, "only the SiLU"
+    for edges in network.outgoing.values():
+        assert sum(basis.size for basis in edges.bases if isinstance(basis, ExpressionBasis)) == 1, "only the SiLU"

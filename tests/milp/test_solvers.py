@@ -28,8 +28,8 @@ def encoded(network, knots, formulation, stride=1):
     ranges = relax(network, box_of(network, -1, 1), IBP, len(network.nodes)).ranges
     fractions = torch.tensor(knots, dtype=torch.float64)
     pieces = {
-        source: interpolate(fan, torch.lerp(ranges[source].lower.T, ranges[source].upper.T, fractions), "")
-        for source, fan in network.fans.items()
+        source: interpolate(edges, torch.lerp(ranges[source].lower.T, ranges[source].upper.T, fractions), "")
+        for source, edges in network.outgoing.items()
     }
     return encode(network, ranges, pieces, formulation, stride)
 

@@ -33,15 +33,15 @@ def test_the_pieces_and_bands_add_up_to_the_abstraction(family, breakpoints):
     box = kp.Interval(torch.tensor(abstraction.lower)[None], torch.tensor(abstraction.upper)[None])
     lowered, form = univariate(network, box).network, form_of(abstraction)
     trace = lowered.trace(box.lower + box.width * torch.rand(50, 3, generator=torch.Generator().manual_seed(0)))
-    layers = dict(zip(lowered.fans, splines_of(abstraction, network), strict=True))
+    layers = dict(zip(lowered.outgoing, splines_of(abstraction, network), strict=True))
     for index, original in lowered.layers.items():
         value = original.bias + sum(trace[term.source] @ term.weight.T for term in original.linear)
         radius = 0 * original.bias
         for source, layer in layers.items():
-            if index in (fan := lowered.fans[source]).weights:
+            if index in (edges := lowered.outgoing[source]).weights:
                 centred = drawn(layer, trace[source].T) + layer.error.middle.unsqueeze(-1)
-                value = value + by_reader(fan, centred)[index].sum(0).T
-                radius += by_reader(fan, layer.error.width / 2)[index].sum(0)
+                value = value + by_reader(edges, centred)[index].sum(0).T
+                radius += by_reader(edges, layer.error.width / 2)[index].sum(0)
         torch.testing.assert_close(value, form.layers[index].evaluate(trace))
         if form.layers[index].error is not None:
             torch.testing.assert_close(radius, form.layers[index].error.upper)

@@ -7,14 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kan_pwa_plugin as kp
-from kan_pwa_plugin.network.basis import Interval
-from kan_pwa_plugin.network.elementary import Hinges, Square
+from kan_pwa_plugin.bases.elementary import Hinges, Square
 from kan_pwa_plugin.network.nodes import Curves, Input, Layer, Linear
+from kan_pwa_plugin.numerics.bundle import Bundle
+from kan_pwa_plugin.numerics.interval import Interval
 from kan_pwa_plugin.propagation.ascent import free_sites
 from kan_pwa_plugin.propagation.backward import Objective, Slopes, backward
-from kan_pwa_plugin.propagation.bundle import Bundle
-from kan_pwa_plugin.propagation.forward import forward
 from kan_pwa_plugin.propagation.methods import CROWN, Method, relax
+from kan_pwa_plugin.propagation.supergradient import forward
 from kan_pwa_plugin.propagation.tables import SharedTable
 from kan_pwa_plugin.propagation.zonotopes import Zonotopes
 from tests.tools import assert_contains, attained, box_of, family, rbf_network, sample, width
@@ -77,11 +77,11 @@ def test_a_shared_table_bounds_each_range_closely(seed):
     network = rbf_network([3, 2], seed)
     table = relax(network, box_of(network, -4, 9), CROWN, 1).tables[0]
     ends = sample(box_of(network, -4, 9), 16, seed).reshape(8, 2, 3).sort(1).values
-    bounds, weight = Interval(ends[:, 0], ends[:, 1]), network.fans[0].weights[1]
+    bounds, weight = Interval(ends[:, 0], ends[:, 1]), network.outgoing[0].weights[1]
     slopes = torch.full((8, 2, 3), 0.3, dtype=torch.float64)
     least = SharedTable.over(table, bounds).minima(weight.expand(8, -1, -1, -1), slopes)
     z = torch.lerp(*(side.unsqueeze(-1) for side in bounds), torch.linspace(0, 1, 2001).double())
-    truth = (torch.einsum("onb,xnbp->xonp", weight, network.fans[0].values(z)) - 0.3 * z.unsqueeze(1)).amin(-1)
+    truth = (torch.einsum("onb,xnbp->xonp", weight, network.outgoing[0].values(z)) - 0.3 * z.unsqueeze(1)).amin(-1)
     assert (least <= truth + 1e-14).all()
     assert (least >= truth - 0.01).all()
 

@@ -9,17 +9,17 @@ from hypothesis import strategies as st
 
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.abstraction.building import Recipe, build
+from kan_pwa_plugin.attack.region import Polytope, Region
+from kan_pwa_plugin.branching.branch_and_bound import BranchAndBound
+from kan_pwa_plugin.branching.input_splitting import InputSplitting
+from kan_pwa_plugin.branching.neuron_splitting import NeuronSplitting
+from kan_pwa_plugin.branching.pool import Pool
 from kan_pwa_plugin.clock import Deadline
 from kan_pwa_plugin.milp.solvers import Solver
 from kan_pwa_plugin.propagation.backward import Objective
 from kan_pwa_plugin.propagation.methods import CROWN, relax
 from kan_pwa_plugin.search import extremes
-from kan_pwa_plugin.search.branch_and_bound import BranchAndBound
 from kan_pwa_plugin.search.decision import Case, decide
-from kan_pwa_plugin.search.input_splitting import InputSplitting
-from kan_pwa_plugin.search.neuron_splitting import NeuronSplitting
-from kan_pwa_plugin.search.pool import Pool
-from kan_pwa_plugin.search.region import Polytope, Region
 from tests.tools import assert_contains, attained, box_of, family, rbf_network, width
 
 seeds = st.integers(0, 10**6)

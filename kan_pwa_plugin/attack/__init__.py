@@ -1,0 +1,1 @@
+"""Searches for inputs at which a function of the network is low. They prove nothing about other inputs."""

@@ -1,0 +1,102 @@
+"""Gradient search for inputs at which a function of the network is low."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..clock import Deadline
+from ..network.editing import errors_as_inputs
+from ..network.graph import Network
+from .region import Region
+
+_ELEMENTS = 2**17  # basis values in a step of the opening search, over all its starts
+_SAMPLES_PER_START = 16
+_VALUES = 2**22  # of all specs at all the points that are evaluated together
+
+
+def descend(
+    loss: Callable[[Tensor], Tensor], region: Region, x: Tensor, steps: int, deadline: Deadline, stride: float = 0.1
+) -> tuple[Tensor, Tensor]:
+    """Improve each of the starts ``x`` [start, inputs] by projected Rprop. Return the best points and their losses.
+
+    Only the gradient's signs are used, so the scale of the loss does not matter. ``stride`` is the first step as a
+    part of the box.
+    """
+    step, previous = (region.box.width * stride).expand_as(x), torch.zeros_like(x)
+    best_x, best = x, torch.full_like(x[:, 0], torch.inf)
+    for remaining in range(steps, -1, -1):
+        with torch.enable_grad():
+            variable = x.detach().requires_grad_()
+            value = loss(variable)
+            better = (value < best) & region.contains(x)
+            best_x, best = torch.where(better.unsqueeze(1), x, best_x), torch.where(better, value.detach(), best)
+            if not remaining or deadline.passed or not value.requires_grad:
+                break
+            gradient = torch.autograd.grad(value.sum(), variable, materialize_grads=True)[0].nan_to_num().sign()
+        turn = gradient * previous
+        step = (step * torch.where(turn < 0, 0.5, torch.where(turn > 0, 1.2, 1.0))).minimum(region.box.width / 2)
+        previous = gradient.where(turn >= 0, 0.0)
+        x = region.repair(x - step * gradient)
+    return best_x, best
+
+
+def affordable_starts(network: Network, objectives: int) -> int:
+    """How many starts to give each objective, so that a step costs about the same on any network."""
+    values = sum(network.nodes[source].size * edges.size for source, edges in network.outgoing.items()) + network.inputs
+    return min(48, max(2, _ELEMENTS // (values * objectives)))
+
+
+class Incumbents:
+    """For each of the functions ``specs @ y``, the least value found so far and the input that attains it.
+
+    Where layers carry errors, the search chooses those too.
+    """
+
+    def __init__(self, network: Network, region: Region, specs: Tensor) -> None:
+        network, errors = errors_as_inputs(network)
+        region = region if errors is None else region.extended(errors)
+        self._network, self._region, self._specs = network, region, specs
+        self._generator = torch.Generator().manual_seed(0)
+        #: [spec], infinite until a point is found, and [spec, inputs].
+        self.values = torch.full_like(specs[:, 0], torch.inf)
+        self.inputs = region.box.middle.repeat(len(specs), 1)
+
+    def explore(self, deadline: Deadline, steps: int = 40) -> None:
+        """Descend from the best of many random points."""
+        starts = affordable_starts(self._network, len(self._specs))
+        x = self._region.sample(starts * _SAMPLES_PER_START, self._generator)
+        chosen = self._evaluate(x).topk(starts, dim=0, largest=False).indices
+        spec = torch.arange(len(self._specs), device=x.device).repeat_interleave(starts)
+        self._descend(x[chosen.T.flatten()], spec, steps, deadline, 0.1)
+
+    def offer(self, x: Tensor, owner: Tensor, deadline: Deadline, polish: bool) -> None:
+        """Try points [batch, inputs], meant for the specs ``owner`` [batch]; to ``polish``, descend from the best."""
+        specs = owner.unique()
+        x = self._region.repair(torch.cat([x, self.inputs[owner, x.shape[1] :]], 1))
+        values = self._evaluate(x)
+        if polish:
+            starts = min(len(x), affordable_starts(self._network, 6 * len(specs)))
+            chosen = values[:, specs].topk(starts, dim=0, largest=False).indices
+            x = torch.cat([x[chosen.T.flatten()], self.inputs[specs]])
+            self._descend(x, torch.cat([specs.repeat_interleave(starts), specs]), 24, deadline, 0.03)
+
+    def _descend(self, x: Tensor, spec: Tensor, steps: int, deadline: Deadline, stride: float) -> None:
+        size = min(self._network.batch_size, max(1, _VALUES // len(self._specs)))
+        for starts, specs in zip(x.split(size), self._specs[spec].split(size), strict=True):
+            if deadline.passed:
+                return
+
+            def loss(points: Tensor, specs: Tensor = specs) -> Tensor:
+                return (self._network.trace(points)[-1] * specs).sum(1)
+
+            self._evaluate(descend(loss, self._region, starts, steps, deadline, stride)[0])
+
+    def _evaluate(self, x: Tensor) -> Tensor:
+        """[batch, spec] at points of the box; records are kept."""
+        values = (self._network(x) @ self._specs.T).nan_to_num(torch.inf, torch.inf, torch.inf)
+        values = values.where(self._region.contains(x).unsqueeze(1), torch.inf)
+        least, where = values.min(0)
+        self.inputs = torch.where((least < self.values).unsqueeze(1), x[where], self.inputs)
+        self.values = torch.minimum(least, self.values)
+        return values

@@ -1,0 +1,1 @@
+"""Families of functions of one variable: Gaussians, piecewise polynomials, and any elementwise expression."""

@@ -1,0 +1,1 @@
+"""Branch and bound on input and hidden ranges."""

@@ -1,0 +1,143 @@
+"""Which neurons to split, and where.
+
+The relaxed optimum puts a neuron at a mixture of minimisers. A real trace has it in one place and pays the penalty
+there, so the penalty at the mixture's mean is that neuron's part of the gap. Where the multipliers vanish, that
+explains too little, and the rest is laid on the neurons whose mixture is furthest from their curves. A split also
+narrows the neurons that read the one split, so each passes its score on to its sources. Last, scores are corrected by
+how well earlier splits of the same neuron kept their promise.
+"""
+
+import torch
+from torch import Tensor
+
+from ..network.graph import Network, OutgoingEdges
+from ..network.nodes import Product
+from ..numerics.interval import Interval
+from ..propagation.grids import Spacing
+from .subproblems import Bounded, has_few_inputs
+
+#: How many splits are planned ahead for a subproblem.
+SPLITS = 4
+_HALVED = 0.3  # of a neuron's score remains after it is split once
+_MEMORY = 0.9  # of the history remains after a round
+_PRIOR = 0.02  # of all history is lent to each neuron, at the average rate
+
+
+class Brancher:
+    """Neurons are numbered through all nodes in order."""
+
+    def __init__(self, network: Network, sensitivity: dict[int, Tensor], objectives: int) -> None:
+        """``sensitivity`` is from ``sensitivity.weighted_edges``."""
+        self._network, self._sensitivity = network, sensitivity
+        self._norms = {
+            (source, j): weight.norm(dim=-1)
+            for source, edges in network.outgoing.items()
+            for j, weight in edges.weights.items()
+        }
+        # For each objective and neuron: what splitting it has gained, and what that was expected to gain.
+        self._history = torch.zeros(
+            2, objectives, sum(node.size for node in network.nodes), dtype=torch.float64, device=network.device
+        )
+
+    def plan(self, owner: Tensor, batch: Bounded, ranges: list[Interval], cutoff: Tensor) -> Tensor:
+        """[box, SPLITS, 3]: a neuron, a place, and the gain expected, which is negative if nothing can be split.
+
+        ``owner`` [box] is each subproblem's objective.
+        """
+        scores = self._scores(batch, ranges, cutoff)
+        lower, upper = (torch.cat(side, -1) for side in zip(*ranges, strict=True))
+        place = torch.cat([self._places(batch, index, bounds) for index, bounds in enumerate(ranges)], -1)
+        splittable = (lower < place) & (place < upper)
+        gained, expected = self._history + _PRIOR * self._history.sum(-1, keepdim=True)
+        rate = (gained / expected).nan_to_num(1).clamp(min=1e-3)[owner]
+        # Where nothing has a score, the widest neuron is as good a guess as any.
+        merit = (scores * rate + 1e-200 * (upper - lower)).where(splittable, -1.0)
+        scores, splits = scores.where(splittable, -1.0), []
+        for _ in range(SPLITS):
+            neuron = merit.argmax(-1, keepdim=True)
+            splits.append(torch.cat([neuron.double(), place.gather(1, neuron), scores.gather(1, neuron)], -1))
+            for tensor in merit, scores:
+                tensor.scatter_(1, neuron, tensor.gather(1, neuron) * _HALVED)
+        return torch.stack(splits, 1)
+
+    def learn(self, owner: Tensor, splits: Tensor, gain: Tensor, gap: Tensor) -> None:
+        """The ``splits`` [box, split, 3] that were made raised the bounds by ``gain`` [box], out of ``gap``."""
+        expected = splits[..., 2].clamp(min=0)
+        total = expected.sum(1, keepdim=True)
+        seen = torch.stack([gain.unsqueeze(1), total.minimum(gap.unsqueeze(1))]) * (expected / total)
+        self._history[:, owner.unique()] *= _MEMORY
+        entry = owner.unsqueeze(1) * self._history.shape[-1] + splits[..., 0].long()
+        self._history.view(2, -1).index_add_(1, entry.flatten(), seen.flatten(1).nan_to_num(0, 0, 0))
+
+    def _scores(self, batch: Bounded, ranges: list[Interval], cutoff: Tensor) -> Tensor:
+        scores, strays = [torch.zeros_like(bounds.lower) for bounds in ranges], {}
+        weights = batch.ascent.weights[:, 0]
+        signed = torch.cat([weights, -torch.ones_like(weights[:, :1])], -1)[:, None, :, None]
+        for index, penalty in batch.penalties.items():
+            mean = batch.ascent.mean(index)[:, 0]
+            points = batch.relaxation.tables[index].points.expand_as(penalty)
+            scores[index] += _interpolate(points, penalty, mean).clamp(min=0) + batch.interpolation_error[index]
+            z = torch.cat([batch.ascent.parts[index][:, 0].transpose(1, 2), mean.unsqueeze(-1)], -1)
+            stray = (self._network.outgoing[index].values(z) @ signed)[..., 0].nan_to_num(0, 0, 0)
+            strays[index] = torch.einsum("bnf,onf->bno", stray, self._sensitivity[index]).norm(dim=-1)
+        for index, node in enumerate(self._network.nodes):
+            if isinstance(node, Product) and index in batch.found.multipliers:
+                gap = batch.found.multipliers[index][:, 0].abs() * ranges[node.left].width * ranges[node.right].width
+                for source in node.sources:
+                    scores[source] += gap.sum_to_size(scores[source].shape) / 8
+        if strays:
+            unexplained = (cutoff - batch.bound - 2 * sum(score.sum(-1) for score in scores)).clamp(min=0)
+            share = (unexplained / sum(stray.sum(-1) for stray in strays.values())).nan_to_num(0).clamp(max=1)
+            for index, stray in strays.items():
+                scores[index] += share.unsqueeze(-1) * stray
+        motion = {source: _motion(edges, ranges[source]) for source, edges in self._network.outgoing.items()}
+        for index in range(len(ranges) - 1, 0, -1):
+            for source, blame in self._blame(ranges, motion, index, scores[index]):
+                scores[source] += blame
+        return torch.cat(scores, -1).nan_to_num(0)
+
+    def _blame(
+        self, ranges: list[Interval], motion: dict[int, Tensor], index: int, score: Tensor
+    ) -> list[tuple[int, Tensor]]:
+        """Divide a node's ``score`` [box, out] among its sources' neurons, by how far each can move it."""
+        node = self._network.nodes[index]
+        if isinstance(node, Product):
+            left, right = ranges[node.left], ranges[node.right]
+            first, second = left.width * right.magnitude, right.width * left.magnitude
+            score = (score / (first + second)).nan_to_num(0, 0, 0)
+            return [(node.left, score * first), (node.right, (score * second).sum_to_size(right.lower.shape))]
+        effects = [(t.source, t.weight.abs(), ranges[t.source].width) for t in self._network.layers[index].linear]
+        effects += [(source, norm, motion[source]) for (source, reader), norm in self._norms.items() if reader == index]
+        score = (score / sum(moved @ weight.T for _, weight, moved in effects)).nan_to_num(0, 0, 0)
+        return [(source, score @ weight * moved) for source, weight, moved in effects]
+
+    def _places(self, batch: Bounded, index: int, bounds: Interval) -> Tensor:
+        """[box, size] the mixture's mean, kept within the middle half of where the curves bend; or the nearest kink."""
+        if index not in batch.penalties:
+            return bounds.middle
+        spacing = Spacing(self._network.outgoing[index], bounds)
+        aim = batch.ascent.mean(index)[:, 0]
+        if spacing.curved:
+            quarters = spacing.points(aim.new_full((1,), 4), kinks=False)
+            few_inputs = index == 0 and has_few_inputs(bounds)
+            place = quarters[..., 3] if few_inputs else aim.clamp(quarters[..., 2], quarters[..., 4])
+        else:
+            kinks = spacing.points(aim.new_ones(1))
+            inner = (kinks > kinks[..., :1]) & (kinks < kinks[..., -1:])
+            nearest = (kinks - aim.unsqueeze(-1)).abs().where(inner, torch.inf).argmin(-1, keepdim=True)
+            place = kinks.gather(-1, nearest)[..., 0]
+        return place.where((bounds.lower < place) & (place < bounds.upper), bounds.middle)
+
+
+def _interpolate(points: Tensor, heights: Tensor, z: Tensor) -> Tensor:
+    right = (points < z.unsqueeze(-1)).sum(-1, keepdim=True).clamp(1, points.shape[-1] - 1)
+    cell = torch.cat([right - 1, right], -1)
+    (z0, z1), (h0, h1) = points.gather(-1, cell).unbind(-1), heights.gather(-1, cell).unbind(-1)
+    return torch.lerp(h0, h1, (z - z0) / (z1 - z0)).nan_to_num(0, 0, 0)
+
+
+def _motion(edges: OutgoingEdges, bounds: Interval) -> Tensor:
+    """[box, neuron] about how long the path of the basis functions is across a range."""
+    lower, upper = (side.unsqueeze(-1) for side in bounds)
+    samples = edges.values(torch.lerp(lower, upper, lower.new_tensor([0, 0.25, 0.5, 0.75, 1])))
+    return samples.diff().nan_to_num(0, 0, 0).square().sum(-2).sqrt().sum(-1)

@@ -1,0 +1,99 @@
+"""Branch and bound on the ranges of input and hidden neurons, for the minima of some objectives on one box."""
+
+import math
+import time
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..clock import Deadline
+from ..numerics.interval import Interval
+from ..propagation.ascent import free_sites
+from ..propagation.backward import CHORDS, Objective, Slopes
+from ..propagation.relaxation import Relaxation
+from .heuristic import SPLITS, Brancher
+from .sensitivity import weighted_edges
+from .subproblems import Bounder, reduced_cost_tightening
+from .trees import Trees
+
+_MOST_STEPS = 12
+_OTHER_WORK = 5  # the rest of a round takes about as long as this many steps
+# A round should take this many times its fixed cost. Larger batches waste work on subproblems that need no split.
+_ROUND_LENGTH = 4
+_FEWEST_ROWS, _MOST_ROWS = 32, 4096
+
+
+class NeuronSplitting(Trees):
+    """A row has both ends of every node's range, the offsets to start the ascent from, and its planned splits."""
+
+    def __init__(
+        self, root: Relaxation, objective: Objective, bounds: Sequence[float], memory: int, start: Slopes = CHORDS
+    ) -> None:
+        """``root`` has one box and every node's range. ``bounds`` are already known, and ``memory`` is in bytes.
+
+        The roots' ascent starts from the offsets of ``start``.
+        """
+        network = root.network
+        sensitivity = weighted_edges(root, objective)
+        self._objective, self._brancher = objective, Brancher(network, sensitivity, len(bounds))
+        self._sizes = [node.size for node in network.nodes]
+        self._sites = free_sites(network, len(network.nodes))
+        self._site_sizes = [network.nodes[site.node].size for site in self._sites]
+        self._fields = [sum(self._sizes), sum(self._sizes), sum(self._site_sizes), 3 * SPLITS]
+        lower, upper = (torch.cat(side, -1) for side in zip(*root.ranges, strict=True))
+        roots = torch.cat([lower, upper, lower.new_zeros(1, sum(self._fields[2:]))], -1).repeat(len(bounds), 1)
+        for site, offsets in zip(
+            self._sites, roots.split(self._fields, -1)[2].split(self._site_sizes, -1), strict=True
+        ):
+            if site in start.offsets:
+                offsets.copy_(start.offsets[site][0])
+        super().__init__(roots, bounds, memory)
+        self._bounders = [Bounder(root, sensitivity) for _ in bounds]
+        self._fewest = self._batch = max(2, min(_FEWEST_ROWS, 2**15 // network.widest))
+        self._most = max(self._fewest, min(_MOST_ROWS, 2**17 // network.widest) * (16 if lower.is_cuda else 1))
+        self._fixed_cost = math.inf
+
+    def step(self, order: Sequence[int], cutoffs: Sequence[float], deadline: Deadline) -> tuple[Tensor, Tensor]:
+        started = time.perf_counter()
+        rows, inherited, owner, levels = self._next_batch(order)
+        lower, upper, offsets, splits = rows.split(self._fields, -1)
+        ranges = list(map(Interval, lower.split(self._sizes, -1), upper.split(self._sizes, -1)))
+        slopes = Slopes(dict(zip(self._sites, offsets.unsqueeze(1).split(self._site_sizes, -1), strict=True)))
+        objective = Objective(self._objective.node, self._objective.specs[0, owner].unsqueeze(1))
+        cutoff = rows.new_tensor(cutoffs)[owner]
+        batch = self._bounders[order[0]].bound(objective, ranges, slopes, _MOST_STEPS, cutoff, deadline)
+        bound = torch.maximum(batch.bound, inherited)
+        made = splits.unflatten(1, (SPLITS, 3))[:, :levels]
+        self._brancher.learn(owner, made, bound.minimum(cutoff) - inherited, cutoff - inherited)
+
+        ranges = reduced_cost_tightening(batch, cutoff)
+        plan = self._brancher.plan(owner, batch, ranges, cutoff)
+        fields = [side for sides in zip(*ranges, strict=True) for side in sides]
+        fields += [batch.ascent.slopes.offsets[site][:, 0] for site in self._sites]
+        rows, stuck = torch.cat([*fields, plan.flatten(1)], -1), plan[:, 0, 2] < 0
+        seconds = time.perf_counter() - started
+        self._put(rows, bound, owner, stuck, cutoffs, seconds)
+        self._pace(len(rows), levels, seconds / (batch.ascent.steps + _OTHER_WORK))
+        return torch.cat([batch.ascent.mean(0)[:, 0], batch.ascent.parts[0][:, 0, -1]]), owner.repeat(2)
+
+    def _next_batch(self, order: Sequence[int]) -> tuple[Tensor, Tensor, Tensor, int]:
+        """Rows, their parents' bounds, their objectives, and how often they were split: more while parents are few."""
+        rows, bounds, owner, roots = self._take(order, self._batch // 2)
+        if roots:
+            return rows, bounds, owner, 0
+        levels = min(SPLITS, max(1, int(math.log2(self._batch / 4 / len(rows)))))
+        for level in range(levels):
+            neuron, place, _ = rows[:, -3 * SPLITS :].unflatten(1, (SPLITS, 3))[:, level].split(1, 1)
+            low, high = neuron.long(), neuron.long() + self._fields[0]
+            lower, upper = rows.gather(1, low), rows.gather(1, high)
+            place = place.where((lower < place) & (place < upper), (lower / 2 + upper / 2).clamp(lower, upper))
+            rows = torch.cat([rows.scatter(1, high, place), rows.scatter(1, low, place)])
+        return rows, bounds.repeat(2**levels), owner.repeat(2**levels), levels
+
+    def _pace(self, rows: int, levels: int, seconds: float) -> None:
+        """Size the next batch. ``seconds`` is for one step of ascent, and the quickest so far is its fixed cost."""
+        self._fixed_cost = fixed = min(self._fixed_cost, seconds)
+        if levels and 4 * rows > self._batch:
+            affordable = rows * (_ROUND_LENGTH - 1) * fixed / max(seconds - fixed, 1e-6)
+            self._batch = int(min(self._most, 2 * self._batch, max(self._fewest, affordable)))

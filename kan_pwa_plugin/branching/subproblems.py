@@ -1,0 +1,143 @@
+"""Bound a batch of subproblems, each the root problem with some neurons' ranges narrowed."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..clock import Deadline
+from ..numerics.interval import Interval
+from ..propagation.ascent import Ascent, ascend
+from ..propagation.backward import Backward, Objective, Site, Slopes, backward
+from ..propagation.grids import Spacing
+from ..propagation.methods import linear_range, worth_tightening
+from ..propagation.relaxation import Relaxation
+from ..propagation.tables import SharedTable, Table
+
+_FEWEST_CELLS, _MOST_CELLS = 8, 768
+_SLACK_SHARE = 0.015  # of the gap, for each node: finer grids cost more than the branching they save
+_HIDDEN_SLACK = 0.3  # of the interpolation error at typical sensitivities counts, whatever the multipliers
+_SHARING = 4  # a point of a table costs about as much to make as to use this many times
+_FEW_INPUTS = 8
+_FEW_TERMS = 16  # a sum over more neurons barely narrows when one of them is split
+
+
+def has_few_inputs(box: Interval) -> bool:
+    """Whether so few inputs vary that splitting them converges. Backward passes then re-tighten the hidden ranges."""
+    return int((box.width > 0).sum(-1).max()) <= _FEW_INPUTS
+
+
+class Bounded(NamedTuple):
+    """A bounded batch. There is one spec, and the box axis runs over the subproblems."""
+
+    relaxation: Relaxation
+    ascent: Ascent
+    found: Backward
+    #: [box] certified; infinite where the ranges leave no trace.
+    bound: Tensor
+    #: [box, neuron, point] for each node with curves: what it adds to the bound to put a neuron at a point.
+    penalties: dict[int, Tensor]
+    #: [box, neuron] for the same nodes: what the bound loses to the interpolation error between grid points.
+    interpolation_error: dict[int, Tensor]
+
+
+class Bounder:
+    """Bounds batches, and adapts its grids to the precision that the remaining gap calls for."""
+
+    def __init__(self, root: Relaxation, sensitivity: dict[int, Tensor]) -> None:
+        """``sensitivity`` is from ``sensitivity.weighted_edges``."""
+        self._network = root.network
+        self._few_inputs = has_few_inputs(root.ranges[0])
+        # Products inflate the sensitivities, which would then only make the grids needlessly fine.
+        guide = not root.network.has_products
+        self._sensitivity = {source: weight.norm(dim=0) * guide for source, weight in sensitivity.items()}
+        self._widths = {index: bounds.width for index, bounds in enumerate(root.ranges)}
+        self._peaks = {index: table.peak for index, table in root.tables.items()}
+        self._cells = dict.fromkeys(root.network.outgoing, 48.0)
+
+    def bound(
+        self,
+        objective: Objective,
+        ranges: list[Interval],
+        slopes: Slopes,
+        steps: int,
+        cutoff: Tensor,
+        deadline: Deadline,
+    ) -> Bounded:
+        """Ascend from ``slopes``. Bounds that reach ``cutoff`` [box] are good enough."""
+        relaxation, empty = self._relax(ranges, deadline)
+        ascent = ascend(relaxation, objective, slopes, steps, deadline, cutoff)
+        found = backward(relaxation, objective, ascent.slopes)
+        bound = found.bound[:, 0].masked_fill(empty, torch.inf)
+        penalties, interpolation_error = {}, {}
+        for index, table in relaxation.tables.items():
+            slope, coefficients = found.terms.get(Site(index), (bound, None))
+            if coefficients is not None:
+                lines = table.polylines(coefficients, slope)
+                least, where = lines.min(-1)
+                penalties[index] = (lines - least.unsqueeze(-1))[:, :, 0]
+                below = table.at(where)[:, :, 0, 1 + coefficients.shape[-1] :]
+                interpolation_error[index] = -(below * coefficients[:, 0].abs()).sum(-1)
+                # Interpolation error that makes an impossible trace look possible costs nothing at the multipliers,
+                # which vanish.
+                hidden = -_HIDDEN_SLACK * (below * self._sensitivity[index]).sum((1, 2))
+                self._adapt(
+                    index, (interpolation_error[index].sum(-1).maximum(hidden) / (cutoff - bound))[bound < cutoff]
+                )
+        return Bounded(relaxation, ascent, found, bound, penalties, interpolation_error)
+
+    def _relax(self, ranges: list[Interval], deadline: Deadline) -> tuple[Relaxation, Tensor]:
+        """Tighten every range from those before it. Also return [box] whether one came out empty."""
+        network = self._network
+        relaxation = Relaxation(network, density=0, delivered=dict(self._widths))
+        empty = torch.zeros_like(ranges[0].lower[:, 0], dtype=torch.bool)
+        for index, known in enumerate(ranges):
+            bounds = known
+            if self._worth_an_interval(index):
+                bounds = bounds.meet(relaxation.interval(index))
+                if self._few_inputs and worth_tightening(network, index):
+                    bounds = bounds.meet(linear_range(relaxation, index, deadline=deadline))
+                crossed = bounds.lower > bounds.upper
+                empty |= crossed.any(-1)
+                bounds = Interval(*(torch.where(crossed, old, new) for old, new in zip(known, bounds, strict=True)))
+            relaxation.append(bounds, self._table(index, bounds) if index in network.outgoing else None)
+        return relaxation, empty
+
+    def _worth_an_interval(self, index: int) -> bool:
+        network, node = self._network, self._network.nodes[index]
+        if index == 0 or (node.limits is None and not any(index in other.sources for other in network.nodes)):
+            return False
+        curved = [source for source, edges in network.outgoing.items() if index in edges.weights]
+        return node.size == 1 or all(network.nodes[source].size <= _FEW_TERMS for source in curved)
+
+    def _table(self, index: int, bounds: Interval) -> Table:
+        """One table for the whole batch while the ranges overlap much, else one for each subproblem."""
+        edges, name, peak = self._network.outgoing[index], self._network.describe(index), self._peaks[index]
+        hull = Interval(bounds.lower.amin(0, keepdim=True), bounds.upper.amax(0, keepdim=True))
+        own, shared = Spacing(edges, bounds), Spacing(edges, hull)
+        spread = float((shared.lengths / own.lengths.median()).nan_to_num(1))
+        cells = bounds.lower.new_full((1,), self._cells[index])
+        cheap = not own.curved or len(bounds.lower) == 1 or bounds.lower.shape[1] * edges.size <= _FEW_TERMS
+        if cheap or spread > _SHARING:
+            return Table.on(edges, own.points(cells.ceil()), name, peak)
+        return SharedTable.over(Table.on(edges, shared.points((cells * spread).ceil()), name, peak), bounds)
+
+    def _adapt(self, index: int, shares: Tensor) -> None:
+        if len(shares):
+            factor = float((shares.median() / _SLACK_SHARE).nan_to_num(1).sqrt().clamp(0.7, 1.5))
+            self._cells[index] = min(_MOST_CELLS, max(_FEWEST_CELLS, self._cells[index] * factor))
+
+
+def reduced_cost_tightening(batch: Bounded, cutoff: Tensor) -> list[Interval]:
+    """The batch's ranges without the ends at which the objective is certain to reach ``cutoff`` [box]."""
+    ranges = list(batch.relaxation.ranges)
+    room = (cutoff - batch.bound).clamp(min=0).reshape(-1, 1, 1)
+    for index, penalty in batch.penalties.items():
+        points = batch.relaxation.tables[index].points
+        # The penalty is linear between points, so a cell can matter only if one of its ends does.
+        beyond = penalty > room
+        cells = beyond[..., 1:] & beyond[..., :-1]
+        lower = points[..., :-1].masked_fill(cells, torch.inf).amin(-1)
+        upper = points[..., 1:].masked_fill(cells, -torch.inf).amax(-1)
+        ranges[index] = Interval(lower.clamp(*ranges[index]), upper.clamp(*ranges[index]))
+    return ranges

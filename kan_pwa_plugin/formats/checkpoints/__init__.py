@@ -1,0 +1,1 @@
+"""Reading checkpoint files and state dicts."""

@@ -1,0 +1,1 @@
+"""Reading text, tables, arrays and lists of instances."""

@@ -1,0 +1,163 @@
+"""Vectors, matrices and data sets, from text, ``.npy`` and ``.npz``. Nothing is unpickled."""
+
+import io
+import math
+import os
+import re
+import tokenize
+import zipfile
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from ...escaping import quoted
+from ...files import PathLike
+from .tables import Table, parse_table
+from .text import MEBIBYTE, decode, read_bytes, tidy
+
+LARGEST = 512 * MEBIBYTE
+
+_SAMPLE_NAMES = ("x", "inputs", "data", "images", "samples", "features", "x_test", "arr_0")
+_LABEL_NAMES = ("label", "labels", "class", "target", "targets", "y", "y_test", "arr_1")
+_DAMAGED = (ValueError, OSError, EOFError, MemoryError, OverflowError, RuntimeError, SyntaxError, TypeError)
+
+Array = NDArray[np.float64]
+
+
+class DataSet(NamedTuple):
+    #: [sample, inputs], and [sample] if the file has labels.
+    samples: Array
+    labels: Array | None
+
+
+def read_vector(name: str, value: str, shape: tuple[int, ...]) -> Array:
+    """[inputs], from a number, a list or a file, as the option ``name`` gave it. One number stands for all."""
+    values, size = read_matrix(name, value), math.prod(shape)
+    if values.size == 1:
+        return np.full(size, values.item())
+    found = values.squeeze().shape
+    if found in ((size,), tuple(length for length in shape if length != 1)):
+        return values.reshape(size)
+    if len(found) == 1:
+        raise InputError(f"{name} has {values.size} values, but the network has {size} inputs")
+    advice = "; after decimal commas, end each line with a semicolon" if found == (size, 2) else ""
+    raise InputError(f"{name} has shape {list(found)}, and must be one row or column of {size} numbers{advice}")
+
+
+def read_matrix(name: str, value: str) -> Array:
+    """One row as it was typed, or the numbers in a file."""
+    typed = tidy(value).strip().strip("[]()")
+    if re.fullmatch(r"[-+]?[0-9]+,0[0-9]+", typed):
+        raise InputError(f"{name} {typed} may be one number or two; write it with a decimal point")
+    if re.fullmatch(r"[-+0-9.,;eE\s]*[0-9][.,;\s]*", typed):
+        try:
+            return parse_table(typed, name).values
+        except InputError:
+            if not os.path.exists(value):
+                raise
+    if not os.path.exists(value):
+        raise InputError(f"{name} must be a finite number, a comma list or a file, and there is no file {value!r}")
+    return read_array(value)
+
+
+def read_array(path: PathLike) -> Array:
+    content = _read(path)
+    if isinstance(content, Table):
+        return content.values
+    if len(content) != 1:
+        raise InputError(f"{path} holds {len(content)} arrays, and must hold one")
+    return _numbers(next(iter(content.values())), path)
+
+
+def read_data_set(path: PathLike, inputs: int, classes: int, label_column: str | None = None) -> DataSet:
+    """A row for each sample. The labels are a second array, or a further column: ``first``, ``last`` or named."""
+    content, header = _read(path), []
+    if isinstance(content, Table):
+        values, header = content.values, [name.lower() for name in content.header]
+    elif len(content) == 1:
+        values = _numbers(next(iter(content.values())), path)
+    else:
+        x, y = ([key for key in content if key.lower() in names] for names in (_SAMPLE_NAMES, _LABEL_NAMES))
+        if len(x) != 1 or len(y) != 1:
+            raise InputError(f"{path} holds the arrays {', '.join(content)}; name the samples x and the labels y")
+        return DataSet(as_samples(_numbers(content[x[0]], path), inputs, path), _numbers(content[y[0]], path))
+    if values.ndim != 2 or values.shape[1] != inputs + 1:
+        # A column called y is as likely a coordinate.
+        if label_column is not None or set(header) & (set(_LABEL_NAMES) - {"y"}):
+            raise InputError(f"{path} must have {inputs} columns of inputs and one of labels, not {values.shape[-1]}")
+        return DataSet(as_samples(values, inputs, path), None)
+    if isinstance(content, Table) and inputs == 1 and not (header or label_column or (values % 1).any()):
+        raise InputError(f"{path} may hold two columns, or one with decimal commas; give it a header")
+    column = _label_column(values, header, classes, label_column, path)
+    if isinstance(content, Table) and not (valid := are_classes(values[:, column], classes)).all():
+        row = int(valid.argmin())
+        cause = f"the label {values[row, column]:g} is not a class from 0 to {classes - 1}"
+        raise InputError(f"{path}, line {content.lines[row]}: {cause}")
+    return DataSet(np.delete(values, column, 1), values[:, column])
+
+
+def as_samples(values: Array, inputs: int, name: PathLike) -> Array:
+    """[sample, inputs]."""
+    if values.ndim == 1 and (inputs == 1 or len(values) == inputs):
+        values = values.reshape(-1, inputs)
+    if values.ndim < 2 or math.prod(values.shape[1:]) != inputs or not len(values):
+        raise InputError(f"{name} has shape {list(values.shape)}, but the network takes samples of {inputs} inputs")
+    return values.reshape(len(values), inputs)
+
+
+def are_classes(labels: Array, classes: int) -> NDArray[np.bool_]:
+    return (labels % 1 == 0) & (labels >= 0) & (labels < classes)
+
+
+def _label_column(values: Array, header: list[str], classes: int, asked: str | None, path: PathLike) -> int:
+    ends = {"first": 0, "last": values.shape[1] - 1}
+    if asked is not None:
+        columns = ends | {name: i for i, name in enumerate(header)}
+        if asked.lower() not in columns:
+            raise InputError(f"{path} has no column {quoted(asked)}; give first, last or a name in its header")
+        return columns[asked.lower()]
+    for name in _LABEL_NAMES:
+        if name in header and (name != "y" or "x" not in header):
+            return header.index(name)
+    possible = [column for column in ends.values() if are_classes(values[:, column], classes).all()]
+    if len(possible) != 1:
+        raise InputError(
+            f"{path} has a column of labels, but {'both' if possible else 'neither'} of its first and last columns "
+            f"could be classes from 0 to {classes - 1}; head it 'label', or give the label column"
+        )
+    return possible[0]
+
+
+def _read(path: PathLike) -> Table | dict[str, np.ndarray]:
+    data = read_bytes(path, LARGEST)
+    if not data.startswith((b"\x93NUMPY", b"PK\x03\x04")):
+        text = decode(data, path)
+        if text.lstrip().startswith("["):  # a list, as Python, NumPy or JSON prints it
+            text = re.sub(r"[\[\]]", " ", text)
+        return parse_table(text, str(path))
+    try:
+        loaded = np.load(io.BytesIO(data), allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            return {"": loaded}
+        members = loaded.zip.infolist()
+        if not all(member.filename.endswith(".npy") for member in members):
+            raise InputError(f"{path} is an archive, but not .npz; save the numbers as CSV, .npy or .npz")
+        if sum(member.file_size for member in members) > LARGEST:
+            raise InputError(f"{path} holds more than the limit of {LARGEST // MEBIBYTE} MiB")
+        return {key: np.asarray(loaded[key]) for key in loaded.files}
+    except InputError:
+        raise
+    except (*_DAMAGED, zipfile.BadZipFile, zlib.error, tokenize.TokenError) as error:
+        raise InputError(f"{path} is damaged, or holds Python objects and not plain numbers") from error
+
+
+def _numbers(array: np.ndarray, path: PathLike) -> Array:
+    if array.dtype.kind not in "biuf" or not array.size:
+        raise InputError(f"{path} must hold real numbers, not {array.size} entries of type {array.dtype}")
+    values = array.astype(np.float64)
+    if not (finite := np.isfinite(values)).all():
+        raise InputError(f"{path} has a NaN or infinite entry at {np.argwhere(~finite)[0].tolist()}")
+    return values

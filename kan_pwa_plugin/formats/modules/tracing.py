@@ -1,0 +1,93 @@
+"""Reading a module of unknown type from its ONNX export."""
+
+import io
+from dataclasses import replace
+
+import onnx
+import torch
+from torch import Tensor, nn
+
+from ...errors import ModelError
+from ...network.graph import Network
+from .authorship import author_of
+from .graph_equivalence import alike
+from .module_copy import working_copy
+from .probe import check_agreement, probes, running_in
+from .rewrites import Rewrite
+from .trace_checks import WriteBack, check_traceable
+
+NEAR_SCALES, TOLERANCE = (0.1, 0.3, 1.0, 3.0), 1e-4
+# A trace must match far out too. Float32 leaves too few digits to go as far.
+_FAR_SCALES = {torch.float64: (1.0, 10.0, 30.0, 100.0, 1e3, 1e4, 1e6), torch.float32: (1.0, 10.0, 30.0, 100.0, 1e3)}
+_UNROUNDED = 1e-12
+_OPSET = 17
+
+
+def traced(module: nn.Module, example: Tensor, dtype: torch.dtype) -> Network:
+    """Read a module whose own type is ``dtype``. Constants fold in float64 if that leaves the function the same."""
+    name = type(module).__name__
+    network, dtype = _read_double(module, example) if dtype == torch.float64 else _read_single(module, example)
+    twin = _quiet_copy(module, dtype)
+    for scales in NEAR_SCALES, _FAR_SCALES[dtype]:
+        check_agreement(network, twin, probes(example.to(dtype), scales), TOLERANCE)
+    if dtype != torch.float64:
+        note = f"{name} could not be traced in float64, so its constants are taken as float32 computes them."
+    else:
+        try:
+            check_agreement(network, twin, probes(example, NEAR_SCALES), _UNROUNDED)
+            return network
+        except ModelError:
+            note = f"{name} is taken as its ONNX export, which rounds some constants, such as a slope or an epsilon."
+    return replace(network, assumptions=(*network.assumptions, note))
+
+
+def _read_single(module: nn.Module, example: Tensor) -> tuple[Network, torch.dtype]:
+    """The float32 export is the network's ``original`` either way."""
+    from ..onnx import network_from_onnx
+
+    single = _exported(module, example.float())
+    try:
+        if alike(single, double := _exported(module, example)):
+            return network_from_onnx(double, single), torch.float64
+    except ModelError:
+        pass
+    return network_from_onnx(single), torch.float32
+
+
+def _read_double(module: nn.Module, example: Tensor) -> tuple[Network, torch.dtype]:
+    """onnxruntime lacks many operators in float64, and then runs a float32 export instead."""
+    from ..onnx import network_from_onnx
+
+    double = _exported(module, example)
+    try:
+        return network_from_onnx(double), torch.float64
+    except ModelError as error:
+        try:
+            return network_from_onnx(double, _exported(module, example.float())), torch.float64
+        except ModelError:
+            raise error from None
+
+
+def _quiet_copy(module: nn.Module, dtype: torch.dtype) -> nn.Module:
+    twin = working_copy(module, dtype)
+    for part in twin.modules():
+        if author_of(part) == "MultKAN":
+            vars(part)["save_act"] = False  # statistics over the batch, which pykan keeps for its plots
+    return twin
+
+
+def _exported(module: nn.Module, example: Tensor) -> onnx.ModelProto:
+    """Export a copy in the example's type to ONNX in memory."""
+    twin, file = _quiet_copy(module, example.dtype), io.BytesIO()
+    check_traceable(twin, example, exported=True)
+    try:
+        with running_in(example.dtype), Rewrite(), WriteBack():
+            row = example[:1].clone()  # the forward pass may change its input
+            torch.onnx.export(twin, (row,), file, dynamo=False, opset_version=_OPSET)  # type: ignore[arg-type]
+    except Exception as error:  # The exporter raises many unrelated types.
+        reason = str(error).strip().partition("\n")[0]
+        raise ModelError(
+            f"{type(twin).__name__} is not a known KAN and cannot be exported to ONNX ({reason}); "
+            "export it yourself, or describe its layers with register_basis"
+        ) from error
+    return onnx.load_from_string(file.getvalue())

@@ -1,0 +1,156 @@
+"""Turn the atoms that the output needs into as few nodes as possible.
+
+A sum gets a place in a node only if a curve reads it, and all such sums of one depth share a layer. Any other sum is
+merged into the layers that use it. Products of one depth share a node too.
+"""
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from ...bases.basis import Basis
+from ...network.layer_norm import append_layer_norm
+from ...network.nodes import Curves, Input, Layer, Linear, Node, Product
+from ...numerics.interval import Interval
+from .atoms import INPUT, NORMALISED, PRODUCT, SUM, VARIABLE, Atoms
+from .curves import basis_of
+from .forms import NONE, make
+
+#: Operators whose domain may end at zero.
+_PARTIAL = ("Sqrt", "Log", "Div", "Reciprocal", "Pow")
+
+
+def assemble(atoms: Atoms, output: np.ndarray, input_shape: tuple[int, ...]) -> tuple[Node, ...]:
+    """Nodes that compute the forms ``output`` [out]. The last is always a layer."""
+    assembly = _Assembly(atoms, output, input_shape)
+    assembly.layer(output, np.inf)
+    return tuple(assembly.nodes)
+
+
+class _Assembly:
+    """Nodes are made on demand, from the output backwards, so none is dead."""
+
+    def __init__(self, atoms: Atoms, output: np.ndarray, input_shape: tuple[int, ...]) -> None:
+        self.atoms = atoms
+        self.nodes: list[Node] = [Input(input_shape)]
+        self.placed, self.guarded = _survey(atoms, output)
+        #: The neurons of each future node, and for each atom its group and its position there.
+        self.groups: list[np.ndarray] = []
+        self.group, self.position = np.full(len(atoms), -1), np.zeros(len(atoms), int)
+        for members in self._grouped():
+            self.group[members], self.position[members] = len(self.groups), np.arange(len(members))
+            self.groups.append(members)
+        self._made = {0: 0}
+        self._bases: dict[tuple[int, bytes], Basis] = {}
+        self._counts = dict.fromkeys(("layer", "product", "LayerNorm"), 0)
+
+    def layer(self, forms: np.ndarray, depth: float, label: str = "", limits: Interval | None = None) -> int:
+        """Append a layer that computes ``forms`` [out] from the nodes shallower than ``depth``."""
+        atoms = self.atoms
+        matrix = atoms.flatten(forms[:, None], self.placed & (atoms["depth"] < depth)).tocsc()
+        used = np.flatnonzero(np.diff(matrix.indptr))
+        used = used[used != NONE]
+        groups, templates = self.group[atoms["root"][used]], atoms["template"][used]
+        linear, curves = [], []
+        for group in np.unique(groups):
+            source = self._node(group)
+            for template in np.unique(templates[groups == group]):
+                table = self._table(used[(groups == group) & (templates == template)], self.nodes[source].size)
+                weight = _weights(matrix, table)
+                if template == VARIABLE:
+                    linear.append(Linear(source, weight[..., 0]))
+                else:
+                    curves.append(Curves(source, self._basis(source, table), weight))
+        bias = torch.from_numpy(matrix[:, [NONE]].toarray().ravel())
+        label = label or self._label("layer")
+        self.nodes.append(Layer(bias, tuple(linear), tuple(curves), label=label, limits=limits))
+        return len(self.nodes) - 1
+
+    def _grouped(self) -> list[np.ndarray]:
+        atoms, neurons = self.atoms, np.flatnonzero(self.placed)
+        groups = [np.array(step.atoms) for step in atoms.steps if step.op in (INPUT, NORMALISED)]
+        for op in (SUM, PRODUCT):
+            members = neurons[atoms.made_by(neurons, op)]
+            groups += [members[atoms["depth"][members] == depth] for depth in np.unique(atoms["depth"][members])]
+        return groups
+
+    def _node(self, group: int) -> int:
+        if group not in self._made:
+            members = self.groups[group]
+            op = self.atoms.steps[self.atoms["step"][members[0]]].op
+            build = {SUM: self._sums, PRODUCT: self._products, NORMALISED: self._normalised}[op]
+            self._made[group] = build(members, int(self.atoms["depth"][members[0]]))
+        return self._made[group]
+
+    def _sums(self, members: np.ndarray, depth: int) -> int:
+        return self.layer(make(members), depth, limits=self._limits(members))
+
+    def _products(self, members: np.ndarray, depth: int) -> int:
+        left, right = self.atoms.operands(members).T
+        if (left == left[0]).all():
+            left, right = right, left
+        label, right = self._label("product"), right[:1] if (right == right[0]).all() else right
+        factors = self._holder(left, depth, f"{label} (left)"), self._holder(right, depth, f"{label} (right)")
+        self.nodes.append(Product(*factors, len(members), label=label, limits=self._limits(members)))
+        return len(self.nodes) - 1
+
+    def _normalised(self, members: np.ndarray, depth: int) -> int:
+        source = self._holder(self.atoms.operands(members)[:, 0], depth)
+        epsilon = float(self.atoms.steps[self.atoms["step"][members[0]]].epsilon)
+        return append_layer_norm(self.nodes, source, epsilon, self._label("LayerNorm"))
+
+    def _holder(self, forms: np.ndarray, depth: int, label: str = "") -> int:
+        """A node whose values are ``forms``: one that exists anyway, if possible."""
+        group = self.group[forms["atom"][0]]
+        if group >= 0 and np.array_equal(forms, make(self.groups[group])):
+            return self._node(group)
+        return self.layer(forms, depth, label)
+
+    def _limits(self, members: np.ndarray) -> Interval | None:
+        """The sign of sums of squares and the like, where a root, logarithm or division depends on it."""
+        lower, upper = self.atoms["lower"][members], self.atoms["upper"][members]
+        signed = self.guarded[members] & ((lower >= 0) | (upper <= 0))
+        if not signed.any():
+            return None
+        return Interval(*(torch.from_numpy(np.where(signed, *end)) for end in ((lower, -np.inf), (upper, np.inf))))
+
+    def _table(self, members: np.ndarray, neurons: int) -> np.ndarray:
+        """[neuron, basis] the atoms by the neuron they read, padded with NONE."""
+        rows = self.position[self.atoms["root"][members]]
+        order, counts = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=neurons)
+        table = np.full((neurons, counts.max()), NONE)
+        table[np.arange(counts.max()) < counts[:, None]] = members[order]
+        return table
+
+    def _basis(self, source: int, table: np.ndarray) -> Basis:
+        key = (source, table.tobytes())
+        if key not in self._bases:
+            self._bases[key] = basis_of(self.atoms, table)
+        return self._bases[key]
+
+    def _label(self, kind: str) -> str:
+        self._counts[kind] += 1
+        return f"{kind} {self._counts[kind] - 1}"
+
+
+def _weights(matrix: sparse.csc_array, table: np.ndarray) -> torch.Tensor:
+    """[out, neuron, basis] the columns that ``table`` names."""
+    weights = matrix[:, table.ravel()].toarray(order="C").reshape(-1, *table.shape)
+    return torch.from_numpy(np.where(table == NONE, 0.0, weights))
+
+
+def _survey(atoms: Atoms, output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[atom] which neurons need a place in a node, and which of them a partial operator reads."""
+    live, placed, guarded = np.zeros((3, len(atoms)), bool)
+    live[output["atom"]] = True
+    for step in reversed(atoms.steps):
+        members = np.arange(step.atoms.start, step.atoms.stop)
+        if not live[members].any():
+            continue
+        members = members if step.op == NORMALISED else members[live[members]]
+        live[atoms.operands(members)["atom"]] = True
+        if step.op != SUM:
+            placed[atoms["root"][members]] = True
+        if step.op in _PARTIAL:
+            guarded[atoms["root"][members]] = True
+    return placed, guarded

@@ -1,0 +1,183 @@
+"""Write a network as an ordinary float32 ONNX model."""
+
+from typing import Any
+
+import numpy as np
+import onnx
+import torch
+from onnx import TensorProto, helper, numpy_helper
+from torch import Tensor
+
+from ... import __version__
+from ...bases.elementary import InverseSquareRoot, SmoothSign, Square
+from ...bases.expression import Expr, fold
+from ...bases.recognise import expression_of
+from ...errors import ModelError
+from ...files import PathLike, write_bytes
+from ...network.graph import Network
+from ...network.nodes import Curves, Layer, Normalised, Product
+from .check import compare
+from .file import ASSUMPTIONS, serialise
+from .ranges import TRUTHS
+from .replay import Session
+
+#: The first opset with LayerNormalization, and the IR version that came with it.
+OPSET, IR_VERSION = 17, 8
+
+#: How many of an operator's leading operands ONNX wants as booleans.
+_TRUTH_OPERANDS = {"Not": 1, "And": 2, "Or": 2, "Xor": 2, "Where": 1}
+
+
+def export(network: Network, path: PathLike) -> None:
+    """Write :func:`to_onnx` to ``path``, or nothing unless onnxruntime reproduces the network from it."""
+    data = serialise(to_onnx(network))
+    try:
+        compare(network, Session(data))
+    except ModelError as error:
+        raise ModelError(
+            f"{path} was not written, because float32 ONNX does not reproduce the network: {error}"
+        ) from error
+    write_bytes(path, data)
+
+
+def to_onnx(network: Network) -> onnx.ModelProto:
+    """A model from ``x`` [batch, *input_shape] to ``y`` [batch, outputs]. Like a call, it takes any error as zero."""
+    network.check_finite()
+    writer = _Writer(network)
+    writer.nodes.append(helper.make_node("Identity", [writer.write()], ["y"], name="output"))
+    graph = helper.make_graph(
+        writer.nodes,
+        "kan",
+        [helper.make_tensor_value_info("x", TensorProto.FLOAT, ["batch", *network.input_shape])],
+        [helper.make_tensor_value_info("y", TensorProto.FLOAT, ["batch", network.outputs])],
+        writer.weights,
+    )
+    model = helper.make_model(
+        graph,
+        opset_imports=[helper.make_opsetid("", OPSET)],
+        ir_version=IR_VERSION,
+        producer_name="kan-pwa-plugin",
+        producer_version=__version__,
+    )
+    if network.assumptions:
+        helper.set_model_props(
+            model, {ASSUMPTIONS: "\n".join(f"Before export: {line}" for line in network.assumptions)}
+        )
+    return model
+
+
+class _Writer:
+    """Collects operators and weights. Methods return the name of the tensor they make."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.nodes: list[onnx.NodeProto] = []
+        self.weights: list[TensorProto] = []
+        self._place = "input"
+        self._tensors = {0: "x" if len(network.input_shape) == 1 else self._operator("Flatten", "x")}
+        self._features: dict[tuple[int, object], str] = {}
+
+    def write(self) -> str:
+        nodes = self.network.nodes
+        normalised = {index: found for index in range(len(nodes)) if (found := self._normalises(index)) is not None}
+        needed = {len(nodes) - 1}
+        for index in reversed(range(len(nodes))):
+            if index in needed:
+                needed.update(normalised[index][:1] if index in normalised else nodes[index].sources)
+        for index in sorted(needed - {0}):
+            node, self._place = nodes[index], self.network.describe(index)
+            if index in normalised:
+                source, epsilon = normalised[index]
+                raw, scale = self._tensors[source], self._weight(torch.ones(node.size))
+                self._tensors[index] = self._operator("LayerNormalization", raw, scale, epsilon=float(epsilon))
+            elif isinstance(node, Product):
+                self._tensors[index] = self._operator("Mul", self._tensors[node.left], self._tensors[node.right])
+            else:
+                assert isinstance(node, Layer)
+                self._tensors[index] = self._layer(node)
+        return self._tensors[len(nodes) - 1]
+
+    def _normalises(self, index: int) -> tuple[int, float] | None:
+        """The node of which this one is the LayerNorm, if it is, and the epsilon."""
+        node, layers = self.network.nodes[index], self.network.layers
+        for pair in layers[index].curves if index in layers else ():
+            if isinstance(pair.basis, SmoothSign):
+                return layers[pair.source].linear[0].source, pair.basis.epsilon
+        if not isinstance(node, Normalised):
+            return None
+        place = node.right
+        for family in (InverseSquareRoot, Square):
+            curves = layers[place].curves if place in layers else ()
+            if len(curves) != 1 or not isinstance(curves[0].basis, family):
+                return None
+            place = curves[0].source
+        centring = torch.eye(node.size, dtype=torch.float64) - 1 / node.size
+        centred = layers.get(node.left)
+        if centred and not centred.curves and len(centred.linear) == 1 and not centred.bias.any():
+            (term,) = centred.linear
+            return term.source if torch.equal(term.weight.cpu(), centring) else node.left, node.epsilon
+        return node.left, node.epsilon
+
+    def _layer(self, layer: Layer) -> str:
+        terms = [(self._tensors[term.source], term.weight) for term in layer.linear]
+        terms += [self._curves(term) for term in layer.curves]
+        # A constant layer still needs the batch axis, which it takes from the input.
+        (features, weight), *others = terms or [(self._tensors[0], torch.zeros(layer.size, self.network.inputs))]
+        total = self._operator("Gemm", features, self._weight(weight), self._weight(layer.bias), transB=1)
+        for features, weight in others:
+            total = self._operator("Add", total, self._operator("MatMul", features, self._weight(weight.T)))
+        return total
+
+    def _curves(self, term: Curves) -> tuple[str, Tensor]:
+        """The features [batch, neuron · basis] of a term, and their weights [out, neuron · basis]."""
+        expr = expression_of(term.basis)
+        if expr is None:
+            raise ModelError(
+                f"cannot write {self._place} as ONNX: the basis {term.basis.name} has no formula; "
+                "give it an attribute `expr`, or export the original module with torch.onnx.export"
+            )
+        key = (term.source, term.basis)
+        if key not in self._features:
+            z = self._operator("Unsqueeze", self._tensors[term.source], self._stored(np.array([2], np.int64)))
+            if expr.value is not None:
+                values = self._operator("Add", self._operator("Mul", z, self._weight(0.0)), self._weight(expr.value))
+            else:
+                values = self._expression(expr, z)
+            self._features[key] = self._operator("Flatten", values)
+        weight = term.weight.sum(-1) if expr.shape[1] == 1 else term.weight
+        return self._features[key], weight.flatten(1)
+
+    def _expression(self, expr: Expr, z: str) -> str:
+        """[batch, neuron, 1] -> [batch, neuron, basis]."""
+        truths: set[str] = set()
+
+        def typed(name: str, truth: bool) -> str:
+            if (name in truths) == truth:
+                return name
+            return self._operator("Cast", name, to=TensorProto.BOOL if truth else TensorProto.FLOAT)
+
+        def visit(node: Expr, operands: list[str]) -> str:
+            if not operands:
+                return z if node.value is None else self._weight(node.value)
+            booleans = _TRUTH_OPERANDS.get(node.op, 0)
+            result = self._operator(node.op, *(typed(name, place < booleans) for place, name in enumerate(operands)))
+            if node.op in TRUTHS:
+                truths.add(result)
+            return result
+
+        return typed(fold(expr, visit), False)
+
+    def _operator(self, op: str, *inputs: str, **attributes: Any) -> str:
+        name = f"{self._place}/{op}_{len(self.nodes)}"
+        self.nodes.append(helper.make_node(op, inputs, [name], name=name, **attributes))
+        return name
+
+    def _weight(self, value: Tensor | float) -> str:
+        exact = torch.as_tensor(value).detach().cpu()
+        if (exact.float().isinf() & exact.isfinite()).any():
+            raise ModelError(f"cannot write {self._place} as ONNX: it has weights too large for float32")
+        return self._stored(exact.float().numpy())
+
+    def _stored(self, value: np.ndarray) -> str:
+        self.weights.append(numpy_helper.from_array(value, f"{self._place}/weight_{len(self.weights)}"))
+        return self.weights[-1].name

@@ -1,0 +1,1 @@
+"""Arithmetic that knows nothing of networks: intervals, outward rounding, the bundle method, eigenvalues."""

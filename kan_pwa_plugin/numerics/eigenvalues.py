@@ -1,0 +1,73 @@
+"""The least λ with  (Mu)ᵀ C (Mu) ≤ λ Σ b u²  for all u: estimated quickly, or certified.
+
+M is [box, hidden, unknown] and b is [box, spec, unknown]. The symmetric matrix C is given by its action on
+[box, spec, hidden, column].
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Action = Callable[[Tensor], Tensor]
+
+_VECTORS = 8
+_RESTART = 16  # updates, after which a direction that the followed ones have lost is found again
+_SAFETY = 1e-9  # far above the relative rounding of these products, a Cholesky factor and an eigenvalue
+_JITTER = 1e-5
+
+
+def certified_ratio(mixing: Tensor, form: Action, weights: Tensor) -> Tensor:
+    """[box, spec] λ, which is not negative; infinite if it could not be computed."""
+    factor, failed = _ellipsoid(mixing, weights, _SAFETY * mixing.shape[1])
+    matrix, lengths = factor.mT @ form(factor), factor.norm(dim=-1)
+    identity = torch.diag_embed(torch.ones_like(lengths))
+    size = (lengths.unsqueeze(-1) * form(identity).abs() * lengths.unsqueeze(-2)).sum((-1, -2))
+    largest = torch.linalg.eigvalsh(matrix.nan_to_num(0, 0, 0))[..., -1].clamp(min=0) + _SAFETY * size
+    return largest.where((failed == 0) & matrix.sum((-1, -2)).isfinite() & (weights > 0).all(-1), torch.inf)
+
+
+def _ellipsoid(mixing: Tensor, weights: Tensor, inflation: float) -> tuple[Tensor, Tensor]:
+    """L, and [box, spec] whether it failed. The points Mu with Σ b u² ≤ 1 lie in {Lv : |v| ≤ 1} if LLᵀ ⪰ M B⁻¹ Mᵀ.
+
+    So the largest eigenvalue of LᵀCL will do for λ.
+    """
+    shape = torch.stack([(mixing / own.unsqueeze(1)) @ mixing.mT for own in weights.unbind(1)], 1).double()
+    shape.diagonal(0, -1, -2).mul_(1 + inflation)
+    return torch.linalg.cholesky_ex(shape)
+
+
+class TopEigenpairs:
+    """Follows the few directions u with the largest ratios, as C and b change slowly."""
+
+    def __init__(self, mixing: Tensor) -> None:
+        self._mixing, self._vectors, self._updates = mixing, mixing, 0
+
+    def update(self, form: Action, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The ratios [box, spec, vector], and u [box, spec, unknown, vector] with Σ b u² = 1, and Mu."""
+
+        def step(images: Tensor) -> Tensor:
+            return _times(self._mixing.mT, form(images)) / weights.unsqueeze(-1)
+
+        if self._updates % _RESTART == 0:
+            factor = _ellipsoid(self._mixing, weights, 10 * _JITTER)[0].to(weights).nan_to_num_(0, 0, 0)
+            directions = torch.linalg.eigh((factor.mT @ form(factor)).double().nan_to_num_(0, 0, 0))[1]
+            self._vectors = step(factor @ directions[..., -_VECTORS:].to(factor))
+        self._updates += 1
+        # Rayleigh and Ritz's method, on the vectors and one step of the power method from them.
+        count, span = self._vectors.shape[-1], torch.cat([self._vectors, step(_times(self._mixing, self._vectors))], -1)
+        span = (span / (weights.unsqueeze(-2) @ span.square()).sqrt()).nan_to_num_(0, 0, 0)
+        gram, images = (span.mT @ (span * weights.unsqueeze(-1))).double(), _times(self._mixing, span)
+        gram.diagonal(0, -1, -2).add_(_JITTER)
+        inverse = torch.linalg.inv_ex(torch.linalg.cholesky_ex(gram)[0])[0]
+        ratios, mixes = torch.linalg.eigh(
+            (inverse @ (images.mT @ form(images)).double() @ inverse.mT).nan_to_num_(0, 0, 0)
+        )
+        mixes = (inverse.mT @ mixes[..., -count:]).to(span)
+        self._vectors = span @ mixes
+        return ratios[..., -count:].to(span), self._vectors, images @ mixes
+
+
+def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """[box, row, column] times [box, spec, column, vector], as one product for all specs."""
+    return torch.einsum("xrc,xscv->xsrv", matrix, vectors)

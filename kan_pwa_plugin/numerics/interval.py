@@ -1,0 +1,36 @@
+"""Elementwise lower and upper bounds."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Interval(NamedTuple):
+    """Elementwise bounds. Either end may be infinite."""
+
+    lower: Tensor
+    upper: Tensor
+
+    @property
+    def width(self) -> Tensor:
+        return self.upper - self.lower
+
+    @property
+    def middle(self) -> Tensor:
+        return self.lower / 2 + self.upper / 2
+
+    @property
+    def magnitude(self) -> Tensor:
+        return torch.maximum(self.lower.abs(), self.upper.abs())
+
+    @property
+    def transposed(self) -> "Interval":
+        return Interval(self.lower.T, self.upper.T)
+
+    def meet(self, other: "Interval") -> "Interval":
+        """The intersection. A NaN end carries no information and is ignored."""
+        return Interval(torch.fmax(self.lower, other.lower), torch.fmin(self.upper, other.upper))
+
+    def to(self, device: torch.device) -> "Interval":
+        return Interval(self.lower.to(device), self.upper.to(device))

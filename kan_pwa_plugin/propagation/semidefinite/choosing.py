@@ -1,0 +1,128 @@
+"""Choose the parameters by Adam, on a smoothed bound with few points in float32. Nothing here affects soundness."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...clock import Deadline
+from ...numerics.eigenvalues import TopEigenpairs
+from ...numerics.rounding import UNDERFLOW
+from .inequality import Choice, row_weights, rows_of, times_form
+from .lifting import Lifting
+
+_POINTS = 32
+_FIRST_RATE, _LAST_RATE = 0.2, 0.02
+_FIRST_TEMPERATURE, _LAST_TEMPERATURE = 0.07, 0.003  # how much minima and the largest eigenvalue are smoothed
+_MOMENTUM, _MEMORY = 0.8, 0.95
+_FIRST_CURVATURE = 0.3
+_LOG_REACH = 4  # how far log b may move
+
+
+def choose(lifting: Lifting, effects: Tensor, steps: int, deadline: Deadline) -> Choice:
+    """``effects`` [box, spec, column] are the objective's."""
+    smoothed = _Smoothed(lifting, effects)
+    point = smoothed.start()
+    momentum, power = torch.zeros_like(point), torch.zeros_like(point)
+    for step in range(steps):
+        if deadline.passed:
+            break
+        gradient = smoothed.gradient(
+            point, _FIRST_TEMPERATURE * (_LAST_TEMPERATURE / _FIRST_TEMPERATURE) ** (step / steps)
+        )
+        momentum.lerp_(gradient, 1 - _MOMENTUM)
+        power.lerp_(gradient.square(), 1 - _MEMORY)
+        rate = _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** (step / steps)
+        rate *= (1 - _MEMORY ** (step + 1)) ** 0.5 / (1 - _MOMENTUM ** (step + 1))
+        point.add_((momentum / power.sqrt()).nan_to_num_(0, 0, 0), alpha=rate)
+    slopes, curvatures, weights, centres = (part.double() for part in smoothed.choice(point)[:4])
+    slopes, curvatures = slopes * smoothed.scale, curvatures * smoothed.scale
+    coefficients = effects + slopes @ lifting.hidden.effects
+    return Choice(slopes, curvatures, weights, centres, coefficients[..., smoothed.rests :], coefficients)
+
+
+class _Smoothed:
+    """The bound as a function of a point [box, spec, parameter], in whose units all steps can have the same size."""
+
+    def __init__(self, lifting: Lifting, effects: Tensor) -> None:
+        (_, neurons, count, _), hidden = lifting.rests.shape, lifting.mixing.shape[1]
+        self._lifting, self._inputs, self.rests = lifting, neurons - hidden, neurons * count
+        self._parts = [hidden, hidden, lifting.mixing.shape[-1], len(lifting.kept)]
+        own, products = effects[..., : self.rests].unflatten(-1, (neurons, count)), effects[..., self.rests :].abs()
+        curves = own[:, :, self._inputs :].transpose(1, 2) @ lifting.rests[:, self._inputs :]
+        heights = (curves.amax(-1) - curves.amin(-1)).mT
+        heights = heights.index_add(-1, lifting.left, products).index_add(-1, lifting.right, products)
+        #: [box, spec, 1] how far the hidden neurons stray from their chords, in all. The objective is divided by it.
+        self.scale = heights.sum(-1, keepdim=True) + UNDERFLOW
+        self._unit = (heights / self.scale + 0.25 / hidden).float()
+
+        peaks = lifting.rests.abs().amax(-1, keepdim=True) + UNDERFLOW
+        sizes = pad(peaks.flatten(1), (0, len(lifting.left)), value=1).unsqueeze(1)
+        self._goal, self._model = (_single(part * sizes) for part in (effects / self.scale, lifting.hidden.effects))
+        self._table = _thinned(lifting, lifting.rests / peaks)
+        self._centre, mixing = _single(lifting.hidden.centre).unsqueeze(1), _single(lifting.mixing)
+        self._loadings, self._eigenpairs = mixing[..., : len(lifting.kept)], TopEigenpairs(mixing)
+        weights = (self._unit @ mixing.square()).sqrt()
+        self._weights = weights + 1e-8 * weights.sum(-1, keepdim=True)
+        # The temperature is divided among the inputs, and again among the hidden neurons.
+        self._crowd = torch.cat([mixing.new_full((size, 1, 1), size) for size in (self._inputs, hidden)])
+
+    def start(self) -> Tensor:
+        return self._unit.new_zeros(*self._unit.shape[:2], sum(self._parts))
+
+    def choice(self, point: Tensor) -> Choice:
+        """This also moves ``point`` back within its bounds."""
+        slopes, curvatures, logs, centres = point.split(self._parts, -1)
+        slopes, curvatures = self._unit * slopes, self._unit * (_FIRST_CURVATURE + curvatures)
+        weights = self._weights * logs.clamp_(-_LOG_REACH, _LOG_REACH).exp()
+        coefficients = self._goal + slopes @ self._model
+        return Choice(slopes, curvatures, weights, centres.clamp_(-1, 1), coefficients[..., self.rests :], coefficients)
+
+    def gradient(self, point: Tensor, temperature: float) -> Tensor:
+        """Each entry up to a positive factor, which Adam does not see."""
+        lifting, choice = self._lifting, self.choice(point)
+        left, right, kept, centres = lifting.left, lifting.right, lifting.kept, choice.centres
+        form = partial(times_form, lifting, choice)
+        ratios, vectors, images = self._eigenpairs.update(form, choice.weights)
+        largest = ratios[..., -1:].clamp(min=1e-20)
+        emphasis = (ratios / largest).clamp(min=1e-2).log().div(temperature).softmax(-1).unsqueeze(-1)
+        ratio = largest * emphasis[..., -1, :].pow(-temperature)
+        prices = choice.weights * ratio
+
+        # Each neuron's smoothed minimum is reached by a distribution on its points, whose moments are all that matters.
+        middle, (_, neurons, count, _) = self._centre + centres @ self._loadings.mT, lifting.rests.shape
+        own = choice.coefficients[..., : self.rests].unflatten(-1, (neurons, count))
+        mix = torch.cat([own, row_weights(lifting, choice._replace(weights=prices), middle)], -1).transpose(1, 2)
+        moments = ((mix @ self._table).mul_(self._crowd / -temperature).softmax(-1) @ self._table.mT).transpose(1, 2)
+        rests, first, second, taus = moments.split([count, *2 * [lifting.features.shape[2]], 3], -1)
+        first, second = first.flatten(2)[..., kept], second.flatten(2)[..., kept]
+        tau, square, sag = taus[:, :, self._inputs :].unbind(-1)
+        paid = prices * pad(second + centres * (centres - 2 * first), (0, prices.shape[-1] - len(kept)), value=1)
+        # The swings of the hidden neurons that the eigenvectors deliver for what is paid.
+        emphasis = emphasis * paid.sum(-1)[..., None, None]
+        swings = images * (emphasis / ratio.unsqueeze(-1)).sqrt().mT
+        products = (swings[:, :, left] * swings[:, :, right]).sum(-1) + tau[..., left] * middle[..., right]
+        products += (tau[..., right] - middle[..., right]) * middle[..., left]
+        gradients = [
+            self._centre + torch.cat([rests.flatten(2), products], -1) @ self._model.mT - tau,
+            square + middle * (middle - 2 * tau) + sag * (choice.curvatures > 0) - swings.square().sum(-1),
+            choice.weights * (vectors.square() @ emphasis)[..., 0] - paid,
+            prices[..., : len(kept)] * (first - centres) - form((tau - middle).unsqueeze(-1))[..., 0] @ self._loadings,
+        ]
+        return torch.cat(gradients, -1).nan_to_num_(0, 0, 0)
+
+
+def _thinned(lifting: Lifting, rests: Tensor) -> Tensor:
+    """[box, neuron, row, point] ``rests``, then ``rows_of``, on a few points. Short tables repeat their last point."""
+    last = (lifting.points < lifting.points[..., -1:]).sum(-1, keepdim=True)
+    shares = torch.linspace(0, 1, _POINTS, device=last.device)
+    chosen = (last * shares).round().long().unsqueeze(2)
+    tables = rests, lifting.features, lifting.places.unsqueeze(2)
+    rests, features, places = (table.gather(-1, chosen.expand(*table.shape[:3], -1)) for table in tables)
+    return _single(torch.cat([rests, rows_of(features, places[:, :, 0])], 2))
+
+
+def _single(tensor: Tensor) -> Tensor:
+    """float32, without the numbers so small that their products would be subnormal, which is slow."""
+    return tensor.where(tensor.abs() > 1e-12, 0.0).float()

@@ -1,0 +1,63 @@
+"""Quadratic inequalities as a node with limits, so that every subproblem of a search can use them."""
+
+import torch
+from torch import Tensor
+
+from ...bases.polylines import Polylines
+from ...network.nodes import Curves, Layer, Linear, Product
+from ...numerics.interval import Interval
+from ...numerics.rounding import radius_of
+from ..backward import Site, Slopes
+from ..relaxation import Relaxation
+from ..tables import Table
+from .inequality import Quadratic
+
+
+def with_cuts(relaxation: Relaxation, quadratic: Quadratic) -> tuple[Relaxation, Slopes] | None:
+    """For one box and every node's range: a row for each spec, and the slopes that use each spec's own row.
+
+    None if some inequality has overflowed.
+    """
+    network, lifting = relaxation.network, quadratic.lifting
+    linear, limit = _crossing_terms(relaxation, quadratic)
+    if not (quadratic.bound.sum() + limit.sum() + sum(term.weight.sum() for term in linear)).isfinite():
+        return None
+    identity, sizes = torch.diag(torch.ones_like(limit)), [network.nodes[index].size for index in lifting.nodes]
+    curves = [
+        Curves(index, Polylines.below(points, heights), identity.unsqueeze(1).expand(-1, len(points), -1))
+        for index, points, heights in zip(
+            lifting.nodes, lifting.points[0].split(sizes), quadratic.curves[0].split(sizes), strict=True
+        )
+    ]
+    limits = Interval(torch.full_like(limit, -torch.inf), limit)
+    cut = Layer(torch.zeros_like(limit), tuple(linear), tuple(curves), limits=limits, label="the cuts")
+    result = Relaxation(network.with_nodes([*network.nodes, cut]), relaxation.density)
+    grids = dict(zip(lifting.nodes, lifting.points.split(sizes, 1), strict=True))
+    for index, bounds in enumerate(relaxation.ranges):
+        table = (
+            Table.on(result.network.outgoing[index], grids[index], network.describe(index)) if index in grids else None
+        )
+        result.append(bounds, table)
+    result.append(result.interval(len(network.nodes)))
+
+    # A backward pass adds the chords of the new curves to its slopes.
+    offsets = {**quadratic.fixed, Site(len(network.nodes)): identity[None]}
+    for index, own in zip(lifting.nodes[1:], quadratic.offsets.split(sizes[1:], -1), strict=True):
+        chords = result.tables[index].chords[..., -len(limit) :].mT
+        offsets[Site(index)] = own / radius_of(relaxation.ranges[index]).unsqueeze(1) - chords
+    return result, Slopes(offsets)
+
+
+def _crossing_terms(relaxation: Relaxation, quadratic: Quadratic) -> tuple[list[Linear], Tensor]:
+    """−Σ κ τ_x τ_y is linear in xy, x and y. Return those terms, and the limit [spec] with the constant taken in."""
+    products = {index: node for index, node in enumerate(relaxation.network.nodes) if isinstance(node, Product)}
+    crossings = quadratic.crossing[0].split([node.size for node in products.values()], -1) if products else ()
+    terms, limit = [], quadratic.limit[0]
+    for (index, node), crossing in zip(products.items(), crossings, strict=True):
+        x, y = (relaxation.ranges[source] for source in node.sources)
+        weight = crossing / (radius_of(x) * radius_of(y))
+        on_right = (weight * x.middle).sum_to_size(len(weight), y.lower.shape[1])
+        terms += [Linear(index, -weight), Linear(node.left, weight * y.middle), Linear(node.right, on_right)]
+        limit = limit + (weight * x.middle * y.middle).sum(-1)
+        limit += 8 * relaxation.rounding * (limit.abs() + (weight.abs() * x.magnitude * y.magnitude).sum(-1))
+    return terms, limit

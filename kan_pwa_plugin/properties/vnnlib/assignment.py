@@ -1,0 +1,46 @@
+"""Counterexamples as text: VNN-COMP's ``((X_0 0.5) ...)``, and the listing of VNN-LIB 2.0."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from ...errors import InputError
+from ...escaping import quoted
+from ...files import PathLike
+from ...formats.data.tables import number_in
+from ...formats.data.text import read_text
+from .parser import LARGEST
+from .property import Property
+
+_PAIR = re.compile(r"\(\s*X_([0-9]{1,9})\s+(\(\s*-\s+[^\s()]+\s*\)|[^\s()]+)\s*\)")
+_HEADING = re.compile(r"^[ \t]*\w+[ \t]+\w+[ \t]*\[([0-9, ]{0,60})\][ \t]*$", re.MULTILINE)
+
+
+def assignment_lines(query: Property, x: Sequence[float], y: Sequence[float]) -> list[str]:
+    """In the form that goes with the property's version."""
+    if query.network is None:
+        pairs = [f"({name}_{i} {value!r})" for name, values in (("X", x), ("Y", y)) for i, value in enumerate(values)]
+        return ("(" + "\n ".join(pairs) + ")").split("\n")
+    lines = []
+    for tensor, values in ((query.inputs, x), (query.outputs, y)):
+        lines += [f"{tensor.name} {tensor.kind} [{','.join(map(str, tensor.shape))}]", *map(repr, values)]
+    return lines
+
+
+def read_assignment(path: PathLike) -> list[float]:
+    """The inputs in a file of either form. Its verdict and outputs are of no use, since it will be replayed."""
+    text = re.sub(r";.*", "", read_text(path, LARGEST))
+    if pairs := _PAIR.findall(text):
+        by_index = {int(index): re.sub(r"[()\s]", "", word) for index, word in pairs}
+        if sorted(by_index) != list(range(len(re.findall(r"\bX_", text)))):
+            raise InputError(f"{path} must give each of X_0, X_1, ... one value")
+        words = [by_index[i] for i in range(len(by_index))]
+    elif heading := _HEADING.search(text):
+        words = text[heading.end() :].split()[: math.prod(map(int, heading[1].replace(",", " ").split()))]
+    else:
+        raise InputError(f"{path} holds no counterexample of the form ((X_0 0.5) (X_1 -0.25) ...)")
+    values = [number_in(word) for word in words]
+    if None in values:
+        index = values.index(None)
+        raise InputError(f"{path}: input {index} is {quoted(words[index])}, which is not a finite number")
+    return [value for value in values if value is not None]
