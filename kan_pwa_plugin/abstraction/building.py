@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..clock import NEVER, Deadline
 from ..errors import InputError
+from ..network.editing import as_layers
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..propagation.methods import CROWN, relax
@@ -16,7 +17,6 @@ from ..propagation.relaxation import Relaxation
 from .abstraction import Abstraction, Summary
 from .knapsack import Allocation, knapsack, uniform
 from .planning import MOST_PIECES, Plan, count_units
-from .products import without_products
 from .relu_form import error_bound, float32_hull, relu_network
 
 DEFAULT_PIECES = 5
@@ -44,11 +44,11 @@ def table_length(breakpoints: str, average: float) -> int:
 
 
 def univariate(network: Network, box: Interval, deadline: Deadline = NEVER) -> Relaxation:
-    """The domains of all units on ``box`` [1, inputs], in an equal network that has no products."""
+    """The domains of all units on ``box`` [1, inputs], in a network of layers that covers it."""
     relaxation = relax(network, box, CROWN, len(network.nodes), deadline)
-    if not network.has_products:
+    if network.only_layers:
         return relaxation
-    lowered = without_products(network, relaxation.ranges)
+    lowered = as_layers(network, relaxation.ranges)
     return relax(lowered, box, CROWN, len(lowered.nodes), deadline)
 
 

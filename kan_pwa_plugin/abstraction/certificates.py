@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..network.graph import OutgoingEdges
+from ..network.edges import OutgoingEdges
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING
 from ..propagation.grids import Spacing
-from ..propagation.tables import CHUNK, tabulate
+from ..propagation.tables import tabulate
+from ..settings import SETTINGS
 
 _DENSITY = 32
 _CELLS_PER_PIECE = 24
@@ -73,7 +74,7 @@ def _fine_grid(edges: OutgoingEdges, knots: Tensor) -> Tensor:
     part.
     """
     spacing = Spacing(edges, Interval(knots[None, :, 0], knots[None, :, -1]))
-    wanted = min(_CELLS_PER_PIECE * knots.shape[-1], _MOST_CELLS, 16 * CHUNK // knots.numel())
+    wanted = min(_CELLS_PER_PIECE * knots.shape[-1], _MOST_CELLS, 16 * SETTINGS.cache_elements // knots.numel())
     parts = [spacing.points(spacing.cells(_DENSITY).clamp(min=wanted))[0], knots]
     if spacing.curved:  # a piece may be far shorter than the grid's cells
         inner = torch.linspace(0, 1, max(2, wanted // knots.shape[-1] // 2) + 1, device=knots.device).double()[1:-1]
@@ -89,20 +90,22 @@ def _errors(
     So on a cell the difference is within the curve's interpolation error of the line through its two ends. Padding
     pieces get the first cell's error, which is no larger than the first piece's.
     """
-    values, interpolation_error = (part[0] for part in tabulate(edges, points[None], name))
+    values, errors = (part[0] for part in tabulate(edges, points[None], name))
     own = edge_weights(edges)
     piece = torch.searchsorted(knots.contiguous(), points[:, 1:].contiguous()).sub_(1).clamp_(0, knots.shape[-1] - 2)
     lower: list[Tensor] = []
     upper: list[Tensor] = []
-    for part in torch.arange(len(own), device=own.device).split(max(1, CHUNK // (own.shape[1] * points.shape[1]))):
+    for part in torch.arange(len(own), device=own.device).split(
+        max(1, SETTINGS.cache_elements // (own.shape[1] * points.shape[1]))
+    ):
         residual = own[part] @ values[part] - weight[part] @ features[part] - start[part].unsqueeze(-1)
-        between = own[part].abs() @ interpolation_error[part]
-        cells = piece[part].unsqueeze(1).expand_as(between)
+        within = own[part].abs() @ errors[part]
+        cells = piece[part].unsqueeze(1).expand_as(within)
         for side, pick, sign, reduce in (lower, torch.minimum, -1, "amin"), (upper, torch.maximum, 1, "amax"):
-            extreme = pick(residual[..., :-1], residual[..., 1:]).add_(between, alpha=sign)
+            extreme = pick(residual[..., :-1], residual[..., 1:]).add_(within, alpha=sign)
             padding = extreme[..., :1].expand(-1, -1, knots.shape[-1] - 1)
             side.append(padding.scatter_reduce(-1, cells, extreme, reduce, include_self=False))
-    size = own.abs() @ (values.abs().amax(-1, keepdim=True) + interpolation_error.amax(-1, keepdim=True))
+    size = own.abs() @ (values.abs().amax(-1, keepdim=True) + errors.amax(-1, keepdim=True))
     size += weight.abs() @ features.amax(-1, keepdim=True) + start.abs().unsqueeze(-1)
     noise = (2 * ROUNDING + 2.0**-51 * (edges.size + sum(knots.shape))) * size
     return Interval(torch.cat(lower) - noise, torch.cat(upper) + noise)

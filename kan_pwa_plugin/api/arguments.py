@@ -32,6 +32,12 @@ def number(name: str, value: Any, least: float = 0.0, finite: bool = True) -> fl
     return result
 
 
+def subproblems(value: Any) -> int | None:
+    if value is not None and not number("max_subproblems", value, least=1).is_integer():
+        raise InputError(f"max_subproblems must be a whole number, not {value!r}")
+    return None if value is None else int(float(value))
+
+
 def array(name: str, value: Any) -> Tensor:
     """Finite numbers of any shape, as a float64 tensor of our own on the CPU."""
     try:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..abstraction.abstraction import Abstraction, check_domain, form_of, network_in
 from ..abstraction.building import Recipe, build
 from ..attack.region import Polytope, Region
+from ..branching.effort import Effort
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import InputError
 from ..loading import load
@@ -50,6 +51,7 @@ def bounds(
     allocation: str | None = None,
     breakpoints: str | None = None,
     sensitivities: str | None = None,
+    max_subproblems: int | None = None,
 ) -> Bounds:
     """Bound the outputs of a network or an abstraction on the box ``lower`` … ``upper``, or on a batch of boxes.
 
@@ -58,6 +60,8 @@ def bounds(
 
     ``timeout`` covers the whole call, and the best sound bound is returned when it runs out, or on Ctrl-C. ``milp``
     and ``bab`` stop when the certified width is within 1 + ``gap`` times the attained one, and by default after 60 s.
+    ``max_subproblems`` limits each box's search by work in place of that default time, so that every run gives the same
+    result, whatever the machine's speed.
 
     A network's curves are relaxed directly on the box. With a number of pieces, ``allocation="uniform"`` or
     ``breakpoints="edge"``, it is abstracted as by :func:`abstract` and that one abstraction is bounded.
@@ -65,7 +69,10 @@ def bounds(
     method = arguments.choice("method", method, METHODS)
     engine = arguments.choice("engine", engine, ("native", "lirpa"))
     solver = arguments.choice("solver", solver, ("auto", "gurobi", "highs"))
-    if timeout is None and method not in _ONE_PASS:
+    limit = arguments.subproblems(max_subproblems)
+    if limit is not None and method == "milp" and engine == "lirpa":
+        raise InputError('max_subproblems needs engine="native"')
+    if timeout is None and limit is None and method not in _ONE_PASS:
         timeout = SEARCH_SECONDS
     deadline = Deadline(None if timeout is None else arguments.number("timeout", timeout, finite=False))
     subject, place = load(model), arguments.device_of(device)
@@ -89,6 +96,7 @@ def bounds(
         Solver(solver if method == "milp" else "highs", allow_gpu=str(device) != "cpu"),
         arguments.choice("formulation", formulation, tuple(FORMULATIONS)),
         abstracted=isinstance(subject, Abstraction),
+        max_subproblems=limit,
     )
     with stop_on_interrupt(), torch.no_grad():
         found = run.on(Interval(box.lower.to(place), box.upper.to(place)), matrix, deadline)
@@ -110,6 +118,7 @@ class _Run:
     formulation: str
     #: Whether ``network`` is the ReLU form of an abstraction.
     abstracted: bool
+    max_subproblems: int | None
     notes: list[str] = field(default_factory=list)
 
     def on(self, box: Interval, specs: Tensor, deadline: Deadline) -> list[Extremes]:
@@ -137,8 +146,10 @@ class _Run:
             status = "timeout" if deadline.passed else "done"
         elif all(part.closed for part in found):
             status = "optimal"
+        elif any(part.late for part in found):
+            status = "timeout" if self.max_subproblems is None or deadline.passed else "limit"
         else:
-            status = "timeout" if any(part.late for part in found) else "stalled"
+            status = "stalled"
         return Bounds(
             *halves([part.bound for part in found], -1),
             *attained,
@@ -173,7 +184,7 @@ class _Run:
                 return Extremes.without_search(fallback[0])
         if self.method in _ONE_PASS or self.engine == "lirpa":
             return self._one_pass(network, region.box, specs[None], deadline)[0]
-        search = Search(network, region, specs, self.gap, deadline)
+        search = Search(network, region, specs, self.gap, Effort(deadline, self.max_subproblems))
         found = search.branch() if self.method == "bab" else search.solve(self.solver, self.formulation)
         if network is self.network:
             return found

@@ -20,8 +20,8 @@ class Bounds:
     #: The inputs at which it takes them, [..., output, inputs].
     argmin: NDArray[np.float64] | None
     argmax: NDArray[np.float64] | None
-    #: ``done`` (a method without search), ``optimal`` (the gap is closed), ``timeout``, ``interrupted``, or
-    #: ``stalled`` (memory or precision ran out first). The bounds hold in every case.
+    #: ``done`` (a method without search), ``optimal`` (the gap is closed), ``timeout``, ``limit`` (``max_subproblems``
+    #: was reached), ``interrupted``, or ``stalled`` (memory or precision ran out first). The bounds hold in every case.
     status: str
     seconds: float
     method: str

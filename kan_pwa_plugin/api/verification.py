@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..abstraction.abstraction import Abstraction
+from ..branching.effort import Effort
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import InputError
 from ..formats.data.text import tidy
@@ -42,15 +43,19 @@ class Verdict:
     notes: tuple[str, ...]
 
 
-def verify(model: Any, property: Any, timeout: float | None = 60, *, device: str = "auto") -> Verdict:
+def verify(
+    model: Any, property: Any, timeout: float | None = 60, *, device: str = "auto", max_subproblems: int | None = None
+) -> Verdict:
     """Decide a VNN-LIB 1.0 or 2.0 property, given as a path or as its text.
 
     A property describes the counterexample. ``unsat`` is proved over the real numbers. ``sat`` comes with an input that
     was replayed in onnxruntime; an abstraction has nothing to replay on, and never gives ``sat``. ``timeout`` covers
-    the whole call, and Ctrl-C gives ``unknown``.
+    the whole call, and Ctrl-C gives ``unknown``. So does reaching ``max_subproblems``, which with ``timeout=None``
+    makes every run give the same result.
     """
     deadline = Deadline(None if timeout is None else arguments.number("timeout", timeout, finite=False))
     subject, place = load(model), arguments.device_of(device)
+    effort = Effort(deadline, arguments.subproblems(max_subproblems))
     notes: list[str] = []
     with stop_on_interrupt(), torch.no_grad():
         try:
@@ -60,13 +65,15 @@ def verify(model: Any, property: Any, timeout: float | None = 60, *, device: str
             replayed = Replay(cases.network)
             notes += _remarks(query, cases, replayed) + cases.notes
             if isinstance(subject, Abstraction):
-                verdict, found = _on_abstraction(cases, place, deadline, notes), None
+                verdict, found = _on_abstraction(cases, place, effort, notes), None
             else:
-                verdict, found = _on_network(query, cases, replayed, place, deadline, notes)
+                verdict, found = _on_network(query, cases, replayed, place, effort, notes)
         except OutOfTime:
             verdict, found = "timed-out", None
         if verdict == "timed-out" and interrupted():
             verdict, notes = "unknown", [*notes, "the search was interrupted"]
+        elif verdict == "timed-out" and not deadline.passed:
+            verdict, notes = "unknown", [*notes, f"the search stopped at max_subproblems={max_subproblems}"]
     return _verdict(verdict, found, deadline, notes)
 
 
@@ -133,15 +140,15 @@ def _remarks(query: Property, cases: Cases, replayed: Replay) -> list[str]:
 
 
 def _on_network(
-    query: Property, cases: Cases, replayed: Replay, place: torch.device, deadline: Deadline, notes: list[str]
+    query: Property, cases: Cases, replayed: Replay, place: torch.device, effort: Effort, notes: list[str]
 ) -> tuple[str, Found | None]:
-    witness = Witness(query, cases, replayed, deadline)
+    witness = Witness(query, cases, replayed, effort.deadline)
     hopeless = cases.disjuncts and all(_needs_other_type(each, replayed) for each in cases.disjuncts)
 
     def confirm(index: int, x: Tensor) -> bool:
         return _meets(cases.network, cases[index], x, 1e-9) if hopeless else witness(index, x)
 
-    verdict = decide(cases.network.to(place), cases, confirm, deadline)
+    verdict = decide(cases.network.to(place), cases, confirm, effort)
     if verdict == "sat" and witness.found is None:
         notes.append(
             f"an output must equal a number that {np.dtype(replayed.dtype)} does not have, so no replay can confirm "
@@ -157,11 +164,11 @@ def _needs_other_type(disjunct: Disjunct, replayed: Replay) -> bool:
         return any(isinstance(v, Fraction) and float(replayed.dtype(nearest(v))) != v for v in values)
 
 
-def _on_abstraction(cases: Cases, place: torch.device, deadline: Deadline, notes: list[str]) -> str:
+def _on_abstraction(cases: Cases, place: torch.device, effort: Effort, notes: list[str]) -> str:
     """The search chooses the errors too, so that it ends as soon as it is clear that there is no proof."""
     network, errors = errors_as_inputs(cases.network)
     widened = cases if errors is None else _WithErrors(cases, errors)
-    verdict = decide(network.to(place), widened, lambda index, x: _meets(network, widened[index], x, 1e-9), deadline)
+    verdict = decide(network.to(place), widened, lambda index, x: _meets(network, widened[index], x, 1e-9), effort)
     if verdict == "sat":
         notes.append(
             "the abstraction with its errors meets the assertions, which the network may not; verify the network"

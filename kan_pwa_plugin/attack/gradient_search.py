@@ -8,11 +8,8 @@ from torch import Tensor
 from ..clock import Deadline
 from ..network.editing import errors_as_inputs
 from ..network.graph import Network
+from ..settings import SETTINGS
 from .region import Region
-
-_ELEMENTS = 2**17  # basis values in a step of the opening search, over all its starts
-_SAMPLES_PER_START = 16
-_VALUES = 2**22  # of all specs at all the points that are evaluated together
 
 
 def descend(
@@ -44,7 +41,7 @@ def descend(
 def affordable_starts(network: Network, objectives: int) -> int:
     """How many starts to give each objective, so that a step costs about the same on any network."""
     values = sum(network.nodes[source].size * edges.size for source, edges in network.outgoing.items()) + network.inputs
-    return min(48, max(2, _ELEMENTS // (values * objectives)))
+    return min(48, max(2, SETTINGS.attack_elements // (values * objectives)))
 
 
 class Incumbents:
@@ -65,7 +62,7 @@ class Incumbents:
     def explore(self, deadline: Deadline, steps: int = 40) -> None:
         """Descend from the best of many random points."""
         starts = affordable_starts(self._network, len(self._specs))
-        x = self._region.sample(starts * _SAMPLES_PER_START, self._generator)
+        x = self._region.sample(starts * SETTINGS.samples_per_start, self._generator)
         chosen = self._evaluate(x).topk(starts, dim=0, largest=False).indices
         spec = torch.arange(len(self._specs), device=x.device).repeat_interleave(starts)
         self._descend(x[chosen.T.flatten()], spec, steps, deadline, 0.1)
@@ -82,7 +79,7 @@ class Incumbents:
             self._descend(x, torch.cat([specs.repeat_interleave(starts), specs]), 24, deadline, 0.03)
 
     def _descend(self, x: Tensor, spec: Tensor, steps: int, deadline: Deadline, stride: float) -> None:
-        size = min(self._network.batch_size, max(1, _VALUES // len(self._specs)))
+        size = min(self._network.batch_size, max(1, SETTINGS.attack_values // len(self._specs)))
         for starts, specs in zip(x.split(size), self._specs[spec].split(size), strict=True):
             if deadline.passed:
                 return

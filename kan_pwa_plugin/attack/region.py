@@ -12,8 +12,8 @@ from ..milp.model import Builder, Rows
 from ..milp.outcome import Task
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING
+from ..settings import SETTINGS
 
-_PROJECTIONS = 8
 _TOLERANCE = 1e-12  # of the size of a constraint's terms
 
 
@@ -79,7 +79,7 @@ class Region:
         if self.polytope is None or self.inside is None:
             return x
         matrix = self.polytope.matrix
-        for _ in range(_PROJECTIONS):
+        for _ in range(SETTINGS.projections):
             excess, worst = (self._excess(x) / matrix.norm(dim=1).clamp(min=1e-300)).max(1, keepdim=True)
             if (excess <= 0).all():
                 return x

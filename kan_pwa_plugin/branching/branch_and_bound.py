@@ -5,26 +5,25 @@ but quick ones. Neither is always better, so each objective gives more time to t
 """
 
 import math
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 
 from torch import Tensor
 
-from ..clock import Deadline
 from ..propagation.backward import CHORDS, Objective, Slopes
 from ..propagation.relaxation import Relaxation
+from ..settings import SETTINGS
+from .effort import Effort
 from .input_splitting import InputSplitting, suits
 from .neuron_splitting import NeuronSplitting
 from .trees import Trees
 
-_LEAST_SHARE = 0.25  # of the leader's time
-_HEAD_START = 0.05  # seconds for each objective, in which splitting neurons settles most easy queries
-
-#: Trees, each as its kind and its objective.
-Turns = list[tuple[Trees, int]]
+#: Takes points [point, inputs], the objective [point] that each is for, and whether there is time to descend from them.
+Attack = Callable[[Tensor, Tensor, bool], None]
 
 
 class BranchAndBound:
-    """Call :meth:`step` while something is :meth:`unfinished`; :attr:`bounds` are certified at all times."""
+    """Iterate over :meth:`rounds`; :attr:`bounds` are certified at all times."""
 
     def __init__(
         self,
@@ -44,16 +43,24 @@ class BranchAndBound:
     def bounds(self) -> list[float]:
         return [max(each) for each in zip(*(kind.bounds for kind in self._kinds), strict=True)]
 
-    @property
-    def subproblems(self) -> int:
-        return sum(kind.subproblems for kind in self._kinds)
+    def rounds(
+        self, cutoffs: Callable[[], Sequence[float]], attack: Attack, share: float, effort: Effort
+    ) -> Iterator[None]:
+        """Branch until the bounds reach the ``cutoffs`` or cannot rise, or the effort is spent. Yield after each round.
 
-    def step(self, turns: Turns, cutoffs: Sequence[float], deadline: Deadline) -> tuple[Tensor, Tensor]:
-        """One ``Trees.step`` of the first kind among ``turns``, which are from :meth:`unfinished`."""
-        first = turns[0][0]
-        return first.step([spec for kind, spec in turns if kind is first], cutoffs, deadline)
+        The points at which the relaxations are least go to ``attack``, which may take ``share`` of the time.
+        """
+        branching = attacking = 0.0
+        while not effort.exhausted and (turns := self._unfinished(current := cutoffs())):
+            kind, before = turns[0][0], sum(turns[0][0].seconds)
+            points, owner = kind.step([spec for other, spec in turns if other is kind], current, effort)
+            branching += sum(kind.seconds) - before
+            started, thorough = time.perf_counter(), attacking < share * (branching + attacking)
+            attack(points, owner, thorough)
+            attacking += effort.seconds_since(started, 0.03 if thorough else 1e-3)
+            yield
 
-    def unfinished(self, cutoffs: Sequence[float]) -> Turns:
+    def _unfinished(self, cutoffs: Sequence[float]) -> list[tuple[Trees, int]]:
         """The trees that can still lift a bound to its cutoff. First comes the most gap for the time spent."""
         bounds, turns = self.bounds, []
         opened = [
@@ -62,8 +69,8 @@ class BranchAndBound:
         for position, (kind, unfinished, seconds, forecasts) in enumerate(opened):
             for spec in (spec for spec in sorted(unfinished) if bounds[spec] < cutoffs[spec]):
                 best = min(others[spec] for _, left, _, others in opened if spec in left)
-                share = max(_LEAST_SHARE, (best / forecasts[spec]) ** 2) * _gap(bounds[spec], cutoffs[spec])
-                spent = seconds[spec] + position * _HEAD_START
+                share = max(SETTINGS.least_share, (best / forecasts[spec]) ** 2) * _gap(bounds[spec], cutoffs[spec])
+                spent = seconds[spec] + position * SETTINGS.head_start
                 turns.append((share / spent if spent else math.inf, kind, spec))
         return [(kind, spec) for _, kind, spec in sorted(turns, key=lambda turn: -turn[0])]
 

@@ -11,9 +11,9 @@ from ..bases.elementary import SmoothSign, Square
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING, UNDERFLOW
 from ..propagation.relaxation import Relaxation
+from ..settings import SETTINGS
 
 _RANK = 1e-6  # smaller singular values, relative to the largest, count as zero
-_NEAR = 0.02  # of the box's width; further from the line, the larger box in the frame costs more than it saves
 
 
 def change_of_basis(root: Relaxation) -> tuple[Tensor | None, Interval]:
@@ -36,13 +36,16 @@ def _ignored_direction(root: Relaxation) -> Tensor | None:
     """[inputs] the one direction that a LayerNorm of the inputs ignores, if the singular line meets the box."""
     network, box = root.network, root.ranges[0]
     for index, edges in network.outgoing.items():
-        layer, normalised = network.layers.get(index), any(isinstance(b, Square | SmoothSign) for b in edges.bases)
-        if not normalised or layer is None or layer.curves or layer.sources != (0,) or not (box.width > 0).all():
+        layer, normalised = network.nodes[index], any(isinstance(b, Square | SmoothSign) for b in edges.bases)
+        if not normalised or not layer.is_affine or layer.curves or layer.sources != (0,) or not (box.width > 0).all():
             continue
         weight = torch.stack([term.weight for term in layer.linear]).sum(0)
         _, values, directions = torch.linalg.svd(weight)
         if int((values > _RANK * values[0]).sum()) == network.inputs - 1:
-            origin, margin = torch.linalg.pinv(weight, rtol=_RANK) @ -layer.bias, _NEAR * box.width
+            origin, margin = (
+                torch.linalg.pinv(weight, rtol=_RANK) @ -root.linearised(index).constant[0],
+                SETTINGS.singular_distance * box.width,
+            )
             ends = (torch.cat([box.lower - margin, box.upper + margin]) - origin) / directions[-1]
             if ends.amin(0).max() < ends.amax(0).min():
                 return directions[-1]

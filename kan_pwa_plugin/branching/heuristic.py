@@ -10,17 +10,14 @@ how well earlier splits of the same neuron kept their promise.
 import torch
 from torch import Tensor
 
-from ..network.graph import Network, OutgoingEdges
-from ..network.nodes import Product
+from ..network.edges import OutgoingEdges
+from ..network.graph import Network
+from ..network.nodes import Linear
 from ..numerics.interval import Interval
 from ..propagation.grids import Spacing
+from ..settings import SETTINGS
+from .sensitivity import pass_blame
 from .subproblems import Bounded, has_few_inputs
-
-#: How many splits are planned ahead for a subproblem.
-SPLITS = 4
-_HALVED = 0.3  # of a neuron's score remains after it is split once
-_MEMORY = 0.9  # of the history remains after a round
-_PRIOR = 0.02  # of all history is lent to each neuron, at the average rate
 
 
 class Brancher:
@@ -29,18 +26,17 @@ class Brancher:
     def __init__(self, network: Network, sensitivity: dict[int, Tensor], objectives: int) -> None:
         """``sensitivity`` is from ``sensitivity.weighted_edges``."""
         self._network, self._sensitivity = network, sensitivity
-        self._norms = {
-            (source, j): weight.norm(dim=-1)
-            for source, edges in network.outgoing.items()
-            for j, weight in edges.weights.items()
-        }
+        self._norms = [
+            [Linear(source, network.outgoing[source].weights[index].norm(dim=-1)) for source in sources]
+            for index, sources in enumerate(network.incoming)
+        ]
         # For each objective and neuron: what splitting it has gained, and what that was expected to gain.
         self._history = torch.zeros(
             2, objectives, sum(node.size for node in network.nodes), dtype=torch.float64, device=network.device
         )
 
     def plan(self, owner: Tensor, batch: Bounded, ranges: list[Interval], cutoff: Tensor) -> Tensor:
-        """[box, SPLITS, 3]: a neuron, a place, and the gain expected, which is negative if nothing can be split.
+        """[box, split, 3]: a neuron, a place, and the gain expected, which is negative if nothing can be split.
 
         ``owner`` [box] is each subproblem's objective.
         """
@@ -48,16 +44,16 @@ class Brancher:
         lower, upper = (torch.cat(side, -1) for side in zip(*ranges, strict=True))
         place = torch.cat([self._places(batch, index, bounds) for index, bounds in enumerate(ranges)], -1)
         splittable = (lower < place) & (place < upper)
-        gained, expected = self._history + _PRIOR * self._history.sum(-1, keepdim=True)
+        gained, expected = self._history + SETTINGS.history_prior * self._history.sum(-1, keepdim=True)
         rate = (gained / expected).nan_to_num(1).clamp(min=1e-3)[owner]
         # Where nothing has a score, the widest neuron is as good a guess as any.
         merit = (scores * rate + 1e-200 * (upper - lower)).where(splittable, -1.0)
         scores, splits = scores.where(splittable, -1.0), []
-        for _ in range(SPLITS):
+        for _ in range(SETTINGS.planned_splits):
             neuron = merit.argmax(-1, keepdim=True)
             splits.append(torch.cat([neuron.double(), place.gather(1, neuron), scores.gather(1, neuron)], -1))
             for tensor in merit, scores:
-                tensor.scatter_(1, neuron, tensor.gather(1, neuron) * _HALVED)
+                tensor.scatter_(1, neuron, tensor.gather(1, neuron) * SETTINGS.neuron_score_left)
         return torch.stack(splits, 1)
 
     def learn(self, owner: Tensor, splits: Tensor, gain: Tensor, gap: Tensor) -> None:
@@ -65,7 +61,7 @@ class Brancher:
         expected = splits[..., 2].clamp(min=0)
         total = expected.sum(1, keepdim=True)
         seen = torch.stack([gain.unsqueeze(1), total.minimum(gap.unsqueeze(1))]) * (expected / total)
-        self._history[:, owner.unique()] *= _MEMORY
+        self._history[:, owner.unique()] *= SETTINGS.history_decay
         entry = owner.unsqueeze(1) * self._history.shape[-1] + splits[..., 0].long()
         self._history.view(2, -1).index_add_(1, entry.flatten(), seen.flatten(1).nan_to_num(0, 0, 0))
 
@@ -81,10 +77,14 @@ class Brancher:
             stray = (self._network.outgoing[index].values(z) @ signed)[..., 0].nan_to_num(0, 0, 0)
             strays[index] = torch.einsum("bnf,onf->bno", stray, self._sensitivity[index]).norm(dim=-1)
         for index, node in enumerate(self._network.nodes):
-            if isinstance(node, Product) and index in batch.found.multipliers:
-                gap = batch.found.multipliers[index][:, 0].abs() * ranges[node.left].width * ranges[node.right].width
+            if not node.is_affine and index in batch.found.multipliers:
+                gap = batch.found.multipliers[index][:, 0].abs() * node.spread(ranges) / 2
                 for source in node.sources:
-                    scores[source] += gap.sum_to_size(scores[source].shape) / 8
+                    scores[source] += (
+                        gap
+                        if gap.shape == scores[source].shape
+                        else gap.sum(-1, keepdim=True) / scores[source].shape[1]
+                    )
         if strays:
             unexplained = (cutoff - batch.bound - 2 * sum(score.sum(-1) for score in scores)).clamp(min=0)
             share = (unexplained / sum(stray.sum(-1) for stray in strays.values())).nan_to_num(0).clamp(max=1)
@@ -92,24 +92,9 @@ class Brancher:
                 scores[index] += share.unsqueeze(-1) * stray
         motion = {source: _motion(edges, ranges[source]) for source, edges in self._network.outgoing.items()}
         for index in range(len(ranges) - 1, 0, -1):
-            for source, blame in self._blame(ranges, motion, index, scores[index]):
-                scores[source] += blame
+            curves = [(term, motion[term.source]) for term in self._norms[index]]
+            pass_blame(self._network, index, ranges, curves, scores)
         return torch.cat(scores, -1).nan_to_num(0)
-
-    def _blame(
-        self, ranges: list[Interval], motion: dict[int, Tensor], index: int, score: Tensor
-    ) -> list[tuple[int, Tensor]]:
-        """Divide a node's ``score`` [box, out] among its sources' neurons, by how far each can move it."""
-        node = self._network.nodes[index]
-        if isinstance(node, Product):
-            left, right = ranges[node.left], ranges[node.right]
-            first, second = left.width * right.magnitude, right.width * left.magnitude
-            score = (score / (first + second)).nan_to_num(0, 0, 0)
-            return [(node.left, score * first), (node.right, (score * second).sum_to_size(right.lower.shape))]
-        effects = [(t.source, t.weight.abs(), ranges[t.source].width) for t in self._network.layers[index].linear]
-        effects += [(source, norm, motion[source]) for (source, reader), norm in self._norms.items() if reader == index]
-        score = (score / sum(moved @ weight.T for _, weight, moved in effects)).nan_to_num(0, 0, 0)
-        return [(source, score @ weight * moved) for source, weight, moved in effects]
 
     def _places(self, batch: Bounded, index: int, bounds: Interval) -> Tensor:
         """[box, size] the mixture's mean, kept within the middle half of where the curves bend; or the nearest kink."""

@@ -6,33 +6,30 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..clock import Deadline
-from ..network.editing import merged
+from ..network.editing import with_outputs
 from ..network.graph import Network
+from ..network.nodes import Linear
+from ..network.operators import Stack
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING, UNDERFLOW, radius_of
-from ..propagation.affine import extremes
-from ..propagation.affine_pass import AffinePass
+from ..propagation.affine import Form, extremes
+from ..propagation.affine_pass import AffineBounds, AffinePass
 from ..propagation.backward import Objective
 from ..propagation.objective_forms import combined, within_limits
 from ..propagation.relaxation import Relaxation
+from ..settings import SETTINGS
 from .change_of_basis import change_of_basis
+from .effort import Effort
+from .sensitivity import pass_blame
 from .subproblems import has_few_inputs
 from .trees import Trees
-
-_MOST_CURVES, _MOST_NEURONS = 2**13, 2**9
-_MOST_ROWS, _FULL_BATCH = 4096, 32  # boxes in a batch, and the most neurons that get so many
-_LEVELS = 4  # splits in one round, while boxes are few
-_HALVED = 0.45  # of an input's score remains after it is split once
-_POINTS = 64
-_SHORTEST = 2.0**-32  # of the root's width
 
 
 def suits(root: Relaxation) -> bool:
     """Whether few inputs vary, and the network is narrow enough."""
     network = root.network
     curves = sum(weight[..., 0].numel() for edges in network.outgoing.values() for weight in edges.weights.values())
-    narrow = curves <= _MOST_CURVES and _neurons(network) <= _MOST_NEURONS
+    narrow = curves <= SETTINGS.split_most_curves and _neurons(network) <= SETTINGS.split_most_neurons
     return narrow and has_few_inputs(root.ranges[0])
 
 
@@ -43,46 +40,73 @@ class InputSplitting(Trees):
         """``root`` has one box and every node's range. ``bounds`` are already known, and ``memory`` is in bytes."""
         root, objective = _without_unused_outputs(root, objective)
         self._network, self._node, self._specs = root.network, objective.node, objective.specs[0].T
-        self._rounding, (self._frame, box) = root.rounding, change_of_basis(root)
-        self._sweep = AffinePass(root, self._frame, memory // 4)
+        self._rounding, (self._basis, box) = root.rounding, change_of_basis(root)
+        self._pass = AffinePass(root, self._basis, memory // 4)
         self._limits = {
             index: node.limits
             for index, node in enumerate(root.network.nodes)
             if index >= objective.node and node.limits is not None
         }
-        if self._frame is not None:
+        if self._basis is not None:
             self._limits[0] = Interval(*(side[0] for side in root.ranges[0]))
-        self._shortest = torch.maximum(_SHORTEST * box.width, ROUNDING * box.magnitude).T
+        self._shortest = torch.maximum(SETTINGS.shortest_side * box.width, ROUNDING * box.magnitude).T
         super().__init__(torch.cat([*box, box.width.sign()], 1).repeat(len(bounds), 1), bounds, memory * 3 // 4)
-        most = _MOST_ROWS * (16 if box.lower.is_cuda else 1)
-        self._batch = max(16, min(most, most * _FULL_BATCH**2 // _neurons(root.network) ** 2))
+        most = SETTINGS.most_subproblems * (16 if box.lower.is_cuda else 1)
+        self._batch = max(16, min(most, most * SETTINGS.full_batch_neurons**2 // _neurons(root.network) ** 2))
 
-    def step(self, order: Sequence[int], cutoffs: Sequence[float], deadline: Deadline) -> tuple[Tensor, Tensor]:
-        started = time.perf_counter()
-        rows, inherited, owner, _ = self._take(order, self._batch // 2)
-        box, copies = _split(rows, self._batch // 2)
-        owner, swept = owner.repeat(copies), self._sweep.over(box)
+    def step(self, order: Sequence[int], cutoffs: Sequence[float], effort: Effort) -> tuple[Tensor, Tensor]:
+        started, room = time.perf_counter(), int(min(self._batch, effort.left)) // 2
+        rows, inherited, owner, _ = self._take(order, room)
+        box, copies = _split(rows, room)
+        owner, found = owner.repeat(copies), self._pass.over(box)
         specs, cutoff = self._specs[:, owner], rows.new_tensor(cutoffs)[owner]
-        plain = combined(specs, swept.forms.forms[self._node])
-        form = within_limits(plain, swept.forms, self._limits)
-        linear, ends = swept.forms.range(form).lower[0], swept.ranges[self._node]
+        plain = combined(specs, found.forms.forms[self._node])
+        form = within_limits(plain, found.forms, self._limits)
+        linear, ends = found.forms.range(form).lower[0], found.ranges[self._node]
         terms = torch.minimum(specs * ends.lower, specs * ends.upper)
         bound = linear.fmax(terms.sum(0) - self._rounding * terms.abs().sum(0) - UNDERFLOW)
-        bound = bound.fmax(inherited.repeat(copies)).masked_fill(swept.empty, torch.inf)
+        bound = bound.fmax(inherited.repeat(copies)).masked_fill(found.empty, torch.inf)
 
-        line, bulge = form.generators[0, : len(box.lower)], swept.forms.input_bulges(form.generators)
-        smaller = _narrowed(box, line, 0 * line if bulge is None else bulge[0], cutoff - linear)
-        scores = swept.blame(plain, self._node, specs.abs()) * (smaller.width / box.width)
+        line, quadratic = form.generators[0, : len(box.lower)], found.forms.input_quadratics(form.generators)
+        smaller = _narrowed(box, line, 0 * line if quadratic is None else quadratic[0], cutoff - linear)
+        scores = _blame(found, plain, self._node, specs.abs()) * (smaller.width / box.width)
         # Where nothing has a score, the widest input is as good a guess as any.
         scores = scores.nan_to_num(0) + 1e-200 * smaller.width / self._shortest
         scores = scores.where(smaller.width > self._shortest, -1.0)
         stuck = scores.amax(0) < 0
-        self._put(torch.cat([*smaller, scores]).T, bound, owner, stuck, cutoffs, time.perf_counter() - started)
+        effort.spend(len(bound))
+        seconds = effort.seconds_since(started, 3e-3 + 1e-8 * len(bound) * _neurons(self._network) ** 2)
+        self._put(torch.cat([*smaller, scores]).T, bound, owner, stuck, cutoffs, seconds)
 
         promise = (cutoff - form.centre[0]).where(bound < cutoff, -torch.inf)
-        best = promise.topk(min(_POINTS, len(bound))).indices
+        best = promise.topk(min(SETTINGS.points_per_round, len(bound))).indices
         points = torch.cat([box.middle[:, best], torch.where(line > 0, *box)[:, best]], 1)
-        return (points if self._frame is None else self._frame @ points).T, owner[best].repeat(2)
+        return (points if self._basis is None else self._basis @ points).T, owner[best].repeat(2)
+
+
+def _blame(found: AffineBounds, form: Form, node: int, weights: Tensor) -> Tensor:
+    """[inputs, box] what the neurons' noise symbols cost ``form``, passed back to the inputs that move those neurons.
+
+    The form combines the entries of ``node`` with weights of the sizes ``weights`` [size, box].
+    """
+    forms, cost = found.forms, form.generators[0].abs()
+    scores = [torch.zeros_like(bounds.lower) for bounds in forms.ranges]
+    for index, symbols in [*forms.shapes.items(), *forms.leftovers.items()]:
+        if symbols.start < len(cost) and (index or forms.has_basis):
+            scores[index] += cost[symbols].T
+    scores[node] += (weights * form.noise).T
+    total = torch.zeros_like(scores[0])
+    for index, own in reversed(list(enumerate(forms.network.nodes))):
+        if forms.has_basis and own.is_affine and own.sources in ((), (0,)) and not own.curves:
+            moved = Stack(forms.forms[index].generators[:, : forms.network.inputs].abs())  # in the new coordinates
+            total += moved.pull(scores[index] / (moved.weight.sum(1).T + UNDERFLOW))
+        elif index:
+            curves = found.curves[index].items()
+            moves = [
+                (Linear(source, Stack(each.width)), torch.ones_like(scores[source])) for source, (_, each) in curves
+            ]
+            pass_blame(forms.network, index, forms.ranges, moves, scores)
+    return (total if forms.has_basis else scores[0]).T
 
 
 def _neurons(network: Network) -> int:
@@ -91,11 +115,18 @@ def _neurons(network: Network) -> int:
 
 def _without_unused_outputs(root: Relaxation, objective: Objective) -> tuple[Relaxation, Objective]:
     network, used = root.network, objective.specs[0].ne(0).any(0)
-    last = network.layers.get(objective.node)
-    if last is None or last is not network.nodes[-1] or last.limits is not None or used.all() or not used.any():
+    last = network.nodes[-1]
+    if (
+        objective.node < len(network.nodes) - 1
+        or not last.is_affine
+        or last.limits is not None
+        or used.all()
+        or not used.any()
+    ):
         return root, objective
-    picks = torch.diag(used.double())[used]
-    network = network.with_nodes([*network.nodes[:-1], merged(last, picks, 0 * picks[:, 0])])
+    network = with_outputs(
+        network, root.ranges, objective.node, torch.diag(used.double())[used], root.ranges[0].lower.new_zeros(1)
+    )
     ranges = [*root.ranges[:-1], Interval(*(side[:, used] for side in root.ranges[-1]))]
     return Relaxation(network, root.density, ranges, root.tables), objective._replace(specs=objective.specs[..., used])
 
@@ -103,7 +134,7 @@ def _without_unused_outputs(root: Relaxation, objective: Objective) -> tuple[Rel
 def _split(rows: Tensor, room: int) -> tuple[Interval, int]:
     """Halve each box, and again while there is room. Return [inputs, box], and how many parts each row became."""
     lower, upper, scores = rows.T.chunk(3)
-    for level in range(_LEVELS):
+    for level in range(SETTINGS.planned_splits):
         if level and 2 * lower.shape[1] > room // 2:
             break
         axis = scores.argmax(0, keepdim=True)
@@ -111,13 +142,13 @@ def _split(rows: Tensor, room: int) -> tuple[Interval, int]:
         middle = side.middle.clamp(*side)
         lower = torch.cat([lower, lower.scatter(0, axis, middle)], 1)
         upper = torch.cat([upper.scatter(0, axis, middle), upper], 1)
-        scores = scores.scatter(0, axis, scores.gather(0, axis) * _HALVED).repeat(1, 2)
+        scores = scores.scatter(0, axis, scores.gather(0, axis) * SETTINGS.input_score_left).repeat(1, 2)
     return Interval(lower.contiguous(), upper.contiguous()), lower.shape[1] // len(rows)
 
 
-def _narrowed(box: Interval, line: Tensor, bulge: Tensor, room: Tensor) -> Interval:
+def _narrowed(box: Interval, line: Tensor, quadratic: Tensor, room: Tensor) -> Interval:
     """``box`` without the ends at which an input's own terms lift the linear bound by ``room`` [box] or more."""
-    reach = (room.clamp(min=0) + extremes(line, bulge).lower + bulge.abs()) / line.abs()
+    reach = (room.clamp(min=0) + extremes(line, quadratic).lower + quadratic.abs()) / line.abs()
     reach = radius_of(box) * reach.nan_to_num(2, 2, 2).clamp(-1, 2) + ROUNDING * box.magnitude
     lower, upper = (box.middle - reach).clamp(*box), (box.middle + reach).clamp(*box)
     return Interval(lower.where(line < 0, box.lower), upper.where(line > 0, box.upper))

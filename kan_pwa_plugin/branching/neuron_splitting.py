@@ -7,21 +7,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..clock import Deadline
 from ..numerics.interval import Interval
 from ..propagation.ascent import free_sites
 from ..propagation.backward import CHORDS, Objective, Slopes
 from ..propagation.relaxation import Relaxation
-from .heuristic import SPLITS, Brancher
+from ..settings import SETTINGS
+from .effort import Effort
+from .heuristic import Brancher
 from .sensitivity import weighted_edges
 from .subproblems import Bounder, reduced_cost_tightening
 from .trees import Trees
-
-_MOST_STEPS = 12
-_OTHER_WORK = 5  # the rest of a round takes about as long as this many steps
-# A round should take this many times its fixed cost. Larger batches waste work on subproblems that need no split.
-_ROUND_LENGTH = 4
-_FEWEST_ROWS, _MOST_ROWS = 32, 4096
 
 
 class NeuronSplitting(Trees):
@@ -40,7 +35,7 @@ class NeuronSplitting(Trees):
         self._sizes = [node.size for node in network.nodes]
         self._sites = free_sites(network, len(network.nodes))
         self._site_sizes = [network.nodes[site.node].size for site in self._sites]
-        self._fields = [sum(self._sizes), sum(self._sizes), sum(self._site_sizes), 3 * SPLITS]
+        self._fields = [sum(self._sizes), sum(self._sizes), sum(self._site_sizes), 3 * SETTINGS.planned_splits]
         lower, upper = (torch.cat(side, -1) for side in zip(*root.ranges, strict=True))
         roots = torch.cat([lower, upper, lower.new_zeros(1, sum(self._fields[2:]))], -1).repeat(len(bounds), 1)
         for site, offsets in zip(
@@ -50,21 +45,25 @@ class NeuronSplitting(Trees):
                 offsets.copy_(start.offsets[site][0])
         super().__init__(roots, bounds, memory)
         self._bounders = [Bounder(root, sensitivity) for _ in bounds]
-        self._fewest = self._batch = max(2, min(_FEWEST_ROWS, 2**15 // network.widest))
-        self._most = max(self._fewest, min(_MOST_ROWS, 2**17 // network.widest) * (16 if lower.is_cuda else 1))
+        self._fewest = self._batch = max(2, min(SETTINGS.fewest_subproblems, 2**15 // network.widest))
+        self._most = max(
+            self._fewest, min(SETTINGS.most_subproblems, 2**17 // network.widest) * (16 if lower.is_cuda else 1)
+        )
         self._fixed_cost = math.inf
 
-    def step(self, order: Sequence[int], cutoffs: Sequence[float], deadline: Deadline) -> tuple[Tensor, Tensor]:
+    def step(self, order: Sequence[int], cutoffs: Sequence[float], effort: Effort) -> tuple[Tensor, Tensor]:
         started = time.perf_counter()
-        rows, inherited, owner, levels = self._next_batch(order)
+        rows, inherited, owner, levels = self._next_batch(order, int(min(self._batch, effort.left)))
         lower, upper, offsets, splits = rows.split(self._fields, -1)
         ranges = list(map(Interval, lower.split(self._sizes, -1), upper.split(self._sizes, -1)))
         slopes = Slopes(dict(zip(self._sites, offsets.unsqueeze(1).split(self._site_sizes, -1), strict=True)))
         objective = Objective(self._objective.node, self._objective.specs[0, owner].unsqueeze(1))
         cutoff = rows.new_tensor(cutoffs)[owner]
-        batch = self._bounders[order[0]].bound(objective, ranges, slopes, _MOST_STEPS, cutoff, deadline)
+        batch = self._bounders[order[0]].bound(
+            objective, ranges, slopes, SETTINGS.subproblem_steps, cutoff, effort.deadline
+        )
         bound = torch.maximum(batch.bound, inherited)
-        made = splits.unflatten(1, (SPLITS, 3))[:, :levels]
+        made = splits.unflatten(1, (SETTINGS.planned_splits, 3))[:, :levels]
         self._brancher.learn(owner, made, bound.minimum(cutoff) - inherited, cutoff - inherited)
 
         ranges = reduced_cost_tightening(batch, cutoff)
@@ -72,19 +71,23 @@ class NeuronSplitting(Trees):
         fields = [side for sides in zip(*ranges, strict=True) for side in sides]
         fields += [batch.ascent.slopes.offsets[site][:, 0] for site in self._sites]
         rows, stuck = torch.cat([*fields, plan.flatten(1)], -1), plan[:, 0, 2] < 0
-        seconds = time.perf_counter() - started
+        effort.spend(len(rows))
+        steps = batch.ascent.steps + SETTINGS.round_overhead
+        seconds = effort.seconds_since(started, steps * (1e-3 + 3e-7 * len(rows) * batch.relaxation.network.widest))
         self._put(rows, bound, owner, stuck, cutoffs, seconds)
-        self._pace(len(rows), levels, seconds / (batch.ascent.steps + _OTHER_WORK))
+        self._pace(len(rows), levels, seconds / steps)
         return torch.cat([batch.ascent.mean(0)[:, 0], batch.ascent.parts[0][:, 0, -1]]), owner.repeat(2)
 
-    def _next_batch(self, order: Sequence[int]) -> tuple[Tensor, Tensor, Tensor, int]:
+    def _next_batch(self, order: Sequence[int], room: int) -> tuple[Tensor, Tensor, Tensor, int]:
         """Rows, their parents' bounds, their objectives, and how often they were split: more while parents are few."""
-        rows, bounds, owner, roots = self._take(order, self._batch // 2)
+        rows, bounds, owner, roots = self._take(order, room // 2)
         if roots:
             return rows, bounds, owner, 0
-        levels = min(SPLITS, max(1, int(math.log2(self._batch / 4 / len(rows)))))
+        levels = min(SETTINGS.planned_splits, max(1, int(math.log2(room / 4 / len(rows)))))
         for level in range(levels):
-            neuron, place, _ = rows[:, -3 * SPLITS :].unflatten(1, (SPLITS, 3))[:, level].split(1, 1)
+            neuron, place, _ = (
+                rows[:, -3 * SETTINGS.planned_splits :].unflatten(1, (SETTINGS.planned_splits, 3))[:, level].split(1, 1)
+            )
             low, high = neuron.long(), neuron.long() + self._fields[0]
             lower, upper = rows.gather(1, low), rows.gather(1, high)
             place = place.where((lower < place) & (place < upper), (lower / 2 + upper / 2).clamp(lower, upper))
@@ -95,5 +98,5 @@ class NeuronSplitting(Trees):
         """Size the next batch. ``seconds`` is for one step of ascent, and the quickest so far is its fixed cost."""
         self._fixed_cost = fixed = min(self._fixed_cost, seconds)
         if levels and 4 * rows > self._batch:
-            affordable = rows * (_ROUND_LENGTH - 1) * fixed / max(seconds - fixed, 1e-6)
+            affordable = rows * (SETTINGS.round_length - 1) * fixed / max(seconds - fixed, 1e-6)
             self._batch = int(min(self._most, 2 * self._batch, max(self._fewest, affordable)))

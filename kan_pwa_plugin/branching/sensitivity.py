@@ -1,45 +1,51 @@
-"""How much each curve typically matters to some objectives: a guide for where the multipliers say nothing."""
+"""How much each neuron matters to the nodes after it. This guides splits and grids, and proves nothing."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ..network.nodes import Product
+from ..network.graph import Network
+from ..network.nodes import Linear
+from ..numerics.interval import Interval
 from ..propagation.backward import Objective
 from ..propagation.relaxation import Relaxation
 
 
-def weighted_edges(root: Relaxation, objective: Objective) -> dict[int, Tensor]:
-    """[out, neuron, basis] for each node with outgoing curves: its weights times their readers' sensitivities, where
-    those are not zero.
+def pass_blame(
+    network: Network, index: int, ranges: Sequence[Interval], curves: list[tuple[Linear, Tensor]], scores: list[Tensor]
+) -> None:
+    """Divide a node's score [box, size] among its sources' neurons, by how far each can move it, and add it to theirs.
+
+    ``curves`` has, for each source of the node's curves, a map with no negative entry and [box, neuron] what it maps.
     """
-    sensitivity = _typical_sensitivities(root, objective)
-    return {
-        source: torch.cat(
-            [(weight * sensitivity[j][:, None, None])[sensitivity[j] > 0] for j, weight in edges.weights.items()]
-        )
-        for source, edges in root.network.outgoing.items()
-    }
+    own = network.nodes[index].sensitivities(ranges)
+    effects = [(term.changed(operator=term.operator.absolute), ranges[term.source].width) for term in own] + curves
+    share = (scores[index] / sum(term.operator.apply(moved) for term, moved in effects)).nan_to_num(0, 0, 0)
+    for term, moved in effects:
+        scores[term.source] += term.operator.pull(share) * moved
 
 
-def _typical_sensitivities(root: Relaxation, objective: Objective) -> list[Tensor]:
-    """[size] for each hidden node, the root mean square of the objectives' slopes, were all slopes independent."""
+def weighted_edges(root: Relaxation, objective: Objective) -> dict[int, Tensor]:
+    """[out, neuron, basis] for each node's outgoing curves: their weights times their readers' typical sensitivities.
+
+    That is the root mean square of the objectives' slopes, were all slopes independent. Readers without any are left
+    out.
+    """
     network = root.network
-    squares = [torch.zeros_like(bounds.lower[0]) for bounds in root.ranges]
+    squares = [torch.zeros_like(bounds.lower) for bounds in root.ranges]
     squares[objective.node] += objective.specs[0].square().mean(0)
     for index in range(len(squares) - 1, 0, -1):
-        node = network.nodes[index]
-        if isinstance(node, Product):
-            for source, other in node.sources, node.sources[::-1]:
-                squares[source] += (squares[index] * root.ranges[other].magnitude[0] ** 2).sum_to_size(
-                    len(squares[source])
-                )
-            continue
-        for term in network.layers[index].linear:
-            squares[term.source] += squares[index] @ term.weight.square()
-        for source, edges in network.outgoing.items():
-            if index in edges.weights and source > 0:
-                rises = root.tables[source].rows[0].diff()
-                slopes = (rises[:, 1 : 1 + edges.size] / rises[:, :1]).nan_to_num(0, 0, 0)
-                each = edges.weights[index].transpose(0, 1) @ slopes
-                squares[source] += each.square().mean(-1) @ squares[index]
-    return [square.sqrt() for square in squares]
+        for term in network.nodes[index].sensitivities(root.ranges):
+            squares[term.source] += term.operator.power(2).pull(squares[index])
+        for source in network.incoming[index].keys() - {0}:
+            table = root.tables[source]
+            slopes = (table.values[0].diff() / table.points[0].diff().unsqueeze(1)).nan_to_num(0, 0, 0)
+            each = network.outgoing[source].weights[index].transpose(0, 1) @ slopes
+            squares[source] += each.square().mean(-1) @ squares[index][0]
+    return {
+        source: torch.cat(
+            [(own * squares[j].sqrt().T[..., None])[squares[j][0] > 0] for j, own in edges.weights.items()]
+        )
+        for source, edges in network.outgoing.items()
+    }

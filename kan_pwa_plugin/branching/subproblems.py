@@ -13,18 +13,12 @@ from ..propagation.grids import Spacing
 from ..propagation.methods import linear_range, worth_tightening
 from ..propagation.relaxation import Relaxation
 from ..propagation.tables import SharedTable, Table
-
-_FEWEST_CELLS, _MOST_CELLS = 8, 768
-_SLACK_SHARE = 0.015  # of the gap, for each node: finer grids cost more than the branching they save
-_HIDDEN_SLACK = 0.3  # of the interpolation error at typical sensitivities counts, whatever the multipliers
-_SHARING = 4  # a point of a table costs about as much to make as to use this many times
-_FEW_INPUTS = 8
-_FEW_TERMS = 16  # a sum over more neurons barely narrows when one of them is split
+from ..settings import SETTINGS
 
 
 def has_few_inputs(box: Interval) -> bool:
     """Whether so few inputs vary that splitting them converges. Backward passes then re-tighten the hidden ranges."""
-    return int((box.width > 0).sum(-1).max()) <= _FEW_INPUTS
+    return int((box.width > 0).sum(-1).max()) <= SETTINGS.few_inputs
 
 
 class Bounded(NamedTuple):
@@ -49,7 +43,7 @@ class Bounder:
         self._network = root.network
         self._few_inputs = has_few_inputs(root.ranges[0])
         # Products inflate the sensitivities, which would then only make the grids needlessly fine.
-        guide = not root.network.has_products
+        guide = root.network.only_layers
         self._sensitivity = {source: weight.norm(dim=0) * guide for source, weight in sensitivity.items()}
         self._widths = {index: bounds.width for index, bounds in enumerate(root.ranges)}
         self._peaks = {index: table.peak for index, table in root.tables.items()}
@@ -80,7 +74,7 @@ class Bounder:
                 interpolation_error[index] = -(below * coefficients[:, 0].abs()).sum(-1)
                 # Interpolation error that makes an impossible trace look possible costs nothing at the multipliers,
                 # which vanish.
-                hidden = -_HIDDEN_SLACK * (below * self._sensitivity[index]).sum((1, 2))
+                hidden = -SETTINGS.hidden_interpolation * (below * self._sensitivity[index]).sum((1, 2))
                 self._adapt(
                     index, (interpolation_error[index].sum(-1).maximum(hidden) / (cutoff - bound))[bound < cutoff]
                 )
@@ -107,8 +101,8 @@ class Bounder:
         network, node = self._network, self._network.nodes[index]
         if index == 0 or (node.limits is None and not any(index in other.sources for other in network.nodes)):
             return False
-        curved = [source for source, edges in network.outgoing.items() if index in edges.weights]
-        return node.size == 1 or all(network.nodes[source].size <= _FEW_TERMS for source in curved)
+        curved = network.incoming[index]
+        return node.size == 1 or all(network.nodes[source].size <= SETTINGS.few_terms for source in curved)
 
     def _table(self, index: int, bounds: Interval) -> Table:
         """One table for the whole batch while the ranges overlap much, else one for each subproblem."""
@@ -117,15 +111,15 @@ class Bounder:
         own, shared = Spacing(edges, bounds), Spacing(edges, hull)
         spread = float((shared.lengths / own.lengths.median()).nan_to_num(1))
         cells = bounds.lower.new_full((1,), self._cells[index])
-        cheap = not own.curved or len(bounds.lower) == 1 or bounds.lower.shape[1] * edges.size <= _FEW_TERMS
-        if cheap or spread > _SHARING:
+        cheap = not own.curved or len(bounds.lower) == 1 or bounds.lower.shape[1] * edges.size <= SETTINGS.few_terms
+        if cheap or spread > SETTINGS.table_sharing:
             return Table.on(edges, own.points(cells.ceil()), name, peak)
         return SharedTable.over(Table.on(edges, shared.points((cells * spread).ceil()), name, peak), bounds)
 
     def _adapt(self, index: int, shares: Tensor) -> None:
         if len(shares):
-            factor = float((shares.median() / _SLACK_SHARE).nan_to_num(1).sqrt().clamp(0.7, 1.5))
-            self._cells[index] = min(_MOST_CELLS, max(_FEWEST_CELLS, self._cells[index] * factor))
+            factor = float((shares.median() / SETTINGS.interpolation_share).nan_to_num(1).sqrt().clamp(0.7, 1.5))
+            self._cells[index] = min(SETTINGS.most_cells, max(SETTINGS.fewest_cells, self._cells[index] * factor))
 
 
 def reduced_cost_tightening(batch: Bounded, cutoff: Tensor) -> list[Interval]:

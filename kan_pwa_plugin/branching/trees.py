@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..clock import Deadline
+from .effort import Effort
 from .pool import Pool
 
 
@@ -39,7 +39,6 @@ class Trees(ABC):
         """``roots`` has a row for each objective. ``bounds`` are already known, and ``memory`` is in bytes."""
         self._roots = roots
         self._trees = [_Tree(Pool(roots.shape[1], memory // len(bounds), roots.device), bound) for bound in bounds]
-        self.subproblems = 0
 
     @property
     def bounds(self) -> list[float]:
@@ -68,7 +67,7 @@ class Trees(ABC):
         ]
 
     @abstractmethod
-    def step(self, order: Sequence[int], cutoffs: Sequence[float], deadline: Deadline) -> tuple[Tensor, Tensor]:
+    def step(self, order: Sequence[int], cutoffs: Sequence[float], effort: Effort) -> tuple[Tensor, Tensor]:
         """Split and bound a batch, filled from the :meth:`unfinished` objectives in ``order``.
 
         Return inputs [point, inputs] worth trying, and [point] the objective that each is for.
@@ -99,4 +98,3 @@ class Trees(ABC):
             keep = own & ~stuck & (bound < cutoffs[spec])
             tree.pool.put(rows[keep], bound[keep])
             tree.history.append((tree.seconds + seconds * float(own.double().mean()), max(tree.known, tree.pool.bound)))
-        self.subproblems += len(rows)

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..network.editing import renumbered
 from ..network.graph import Network
-from ..network.nodes import Input, Layer, Linear, Product
+from ..network.nodes import Input, Layer, Linear
 from ..numerics.interval import Interval
 from ..propagation.backward import Objective, Site, Slopes, backward
 from ..propagation.methods import CROWN
@@ -36,22 +35,23 @@ class NodeRelaxation:
 
     def __init__(self, network: Network, index: int, milp_pieces: int) -> None:
         node = network.nodes[index]
-        if isinstance(node, Layer) and not node.sources:
-            node = replace(node, linear=(Linear(0, node.bias.new_zeros(node.size, network.inputs)),))
+        if not node.sources:  # the host needs every operator to be fed
+            layer = network.layers[index]
+            node = replace(layer, linear=(Linear(0, layer.bias.new_zeros(node.size, network.inputs)),))
         self.sources, self.size, self.milp_pieces = sorted(set(node.sources)), node.size, milp_pieces
         position = [1 + self.sources.index(i) if i in self.sources else 0 for i in range(index)]
         stand_ins = [
             Layer(torch.zeros(network.nodes[i].size, dtype=torch.float64, device=network.device), label=name)
             for i, name in zip(self.sources, map(network.describe, self.sources), strict=True)
         ]
-        self.network = Network((Input((1,)), *stand_ins, renumbered(node, position)))
+        self.network = Network((Input((1,)), *stand_ins, node.renumbered(position)))
         # The most terms in a sum that the host makes of our results: it adds up the nodes' biases, evaluates the
         # coefficients on the input, and applies its specification to the output.
         self.host_terms = 8 + len(network.nodes) + network.inputs * (0 in self.sources)
         self.host_terms += node.size * (index == len(network.nodes) - 1)
-        self._last, self.is_layer = len(self.sources) + 1, isinstance(node, Layer)
-        if isinstance(node, Product):
-            self._sites = {Site(self._last, 0): node.size, Site(self._last, 1): node.size}
+        self._last, self.is_layer = len(self.sources) + 1, node.is_affine
+        if node.factors:
+            self._sites = {Site(self._last, k): node.size for k in range(len(node.factors))}
         else:
             self._sites = {Site(i): layer.size for i, layer in enumerate(stand_ins, 1)}
 
@@ -89,7 +89,7 @@ class NodeRelaxation:
         for source, cut in enumerate(cuts if self.is_layer else [], 1):
             if cut.any():
                 trust[source] = (~cut).unsqueeze(1).double()
-                linear = [specs @ t.weight for t in self.network.layers[self._last].linear if t.source == source]
+                linear = [t.operator.pull(specs) for t in self.network.nodes[-1].linear if t.source == source]
                 if linear:
                     shifts[Site(source)] = -sum(linear[1:], linear[0]) * cut.unsqueeze(1)
         if offsets is not None:
@@ -103,16 +103,16 @@ class NodeRelaxation:
     def _unit(self, relaxation: Relaxation, specs: Tensor, site: Site, cuts: list[Tensor]) -> Tensor:
         """[box, spec, size] the change of slope that matters at a site: how far it strays from its line, per width."""
         if site.factor is not None:
-            other = relaxation.ranges[self.network.nodes[-1].sources[1 - site.factor]]
+            other = relaxation.ranges[self.network.nodes[-1].factors[1 - site.factor]]
             return _STEP * specs.abs() * other.width.unsqueeze(1) / 2
         unit = specs.new_zeros(*specs.shape[:2], self._sites[site])
         cut = cuts[site.node - 1].unsqueeze(1)
-        for term in self.network.layers[self._last].linear:
+        for term in self.network.nodes[-1].linear:
             if term.source == site.node:
-                unit += (specs @ term.weight).abs() * cut
+                unit += term.operator.pull(specs).abs() * cut
         if site.node in relaxation.tables:
-            table, weight = relaxation.tables[site.node], self.network.outgoing[site.node].weights[self._last]
-            merged = torch.tensordot(specs, weight, 1)
+            table, operator = relaxation.tables[site.node], self.network.incoming[-1][site.node]
+            merged = operator.pull(specs).unflatten(-1, table.chords.shape[1:])
             slopes = (merged * table.chords.unsqueeze(1)).sum(-1) * ~cut
             unit += table.heights(merged, slopes) / relaxation.ranges[site.node].width.unsqueeze(1)
         return _STEP * unit.nan_to_num(0, 0, 0)

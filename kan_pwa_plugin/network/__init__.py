@@ -1,4 +1,4 @@
-"""What a network is: basis families, two kinds of node, and evaluation.
+"""What a network is: a graph of nodes, each with its own rules, and the linear operators that hold their weights.
 
 Axis names used throughout the package:
 

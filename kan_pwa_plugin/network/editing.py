@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..numerics.interval import Interval
 from .graph import Network
-from .nodes import Curves, Input, Layer, Linear, Node, Product
+from .nodes import Input, Layer, Linear, Node
+from .operators import Dense, Selection
 
 
 def with_constraints(network: Network, on_inputs: Tensor, on_outputs: Tensor | None, limit: Tensor) -> Network:
@@ -20,30 +21,34 @@ def with_constraints(network: Network, on_inputs: Tensor, on_outputs: Tensor | N
     return network.with_nodes([*network.nodes, node])
 
 
-def merged(layer: Layer, specs: Tensor, noise: Tensor) -> Layer:
-    """The layer ``specs`` [spec, out] times ``layer``, its curves merged. ``noise`` [spec] covers the rounding."""
+def with_outputs(network: Network, ranges: list[Interval], index: int, specs: Tensor, noise: Tensor) -> Network:
+    """Replace a node that nothing reads by ``specs`` [spec, size] times it, with its curves merged.
+
+    The node must lower to one layer on one box's ``ranges``. ``noise`` [spec or 1] covers the rounding.
+    """
+    (layer,), noise = network.nodes[index].lowered(ranges, range(index), index), noise.expand(len(specs))
     middle, radius = 0 * noise, noise
     if layer.error is not None:
         middle, radius = specs @ layer.error.middle, noise + specs.abs() @ layer.error.width / 2
-    return Layer(
+    merged = Layer(
         specs @ layer.bias,
-        tuple(Linear(term.source, specs @ term.weight) for term in layer.linear),
-        tuple(Curves(term.source, term.basis, torch.tensordot(specs, term.weight, 1)) for term in layer.curves),
+        tuple(term.changed(operator=Dense(term.operator.pull(specs))) for term in layer.linear),
+        tuple(term.changed(operator=Dense(term.operator.pull(specs))) for term in layer.curves),
         Interval(middle - radius, middle + radius),
         label=layer.label,
     )
+    return network.with_nodes([*network.nodes[:index], merged, *network.nodes[index + 1 :]])
 
 
-def renumbered(node: Node, position: list[int]) -> Node:
-    """``node``, reading ``position[s]`` wherever it read s."""
-    if isinstance(node, Product):
-        return replace(node, left=position[node.left], right=position[node.right])
-    assert isinstance(node, Layer)
-    return replace(
-        node,
-        linear=tuple(replace(term, source=position[term.source]) for term in node.linear),
-        curves=tuple(replace(term, source=position[term.source]) for term in node.curves),
-    )
+def as_layers(network: Network, ranges: list[Interval]) -> Network:
+    """A network of layers that covers this one on the box where ``ranges`` [1, size] hold. They become its limits."""
+    nodes: list[Node] = [network.nodes[0]]
+    position = [0]
+    for node, bounds in zip(network.nodes[1:], ranges[1:], strict=True):
+        nodes += node.lowered(ranges, position, len(nodes))
+        nodes[-1] = replace(nodes[-1], limits=Interval(bounds.lower[0], bounds.upper[0]))
+        position.append(len(nodes) - 1)
+    return network.with_nodes(nodes)
 
 
 def errors_as_inputs(network: Network) -> tuple[Network, Interval | None]:
@@ -52,13 +57,13 @@ def errors_as_inputs(network: Network) -> tuple[Network, Interval | None]:
     if not errors:
         return network, None
     bounds = Interval(*(torch.cat(side) for side in zip(*errors.values(), strict=True)))
-    picks = torch.eye(network.inputs + len(bounds.lower), dtype=torch.float64, device=network.device)
-    own, *rest = picks.split([network.inputs, *(len(error.lower) for error in errors.values())])
-    terms = {index: (Linear(0, pick),) for index, pick in zip(errors, rest, strict=True)}
-    nodes: list[Node] = [Input((len(picks),)), Layer(0 * own[:, 0], linear=(Linear(0, own),))]
-    for index, node in enumerate(network.nodes[1:], 1):
-        node = renumbered(node, list(range(1, index + 1)))
-        if isinstance(node, Layer):
-            node = replace(node, linear=node.linear + terms.get(index, ()), error=None)
-        nodes.append(node)
+    width = network.inputs + len(bounds.lower)
+    own, *rest = torch.arange(width, device=network.device).split(
+        [network.inputs, *(len(e.lower) for e in errors.values())]
+    )
+    start = Layer(bounds.lower.new_zeros(network.inputs), linear=(Linear(0, Selection(own, width)),))
+    nodes = [Input((width,)), start, *(node.renumbered(range(1, len(network.nodes))) for node in network.nodes[1:])]
+    for index, picks in zip(errors, rest, strict=True):
+        layer = network.layers[index].renumbered(range(1, len(network.nodes)))
+        nodes[index + 1] = replace(layer, linear=(*layer.linear, Linear(0, Selection(picks, width))), error=None)
     return network.with_nodes(nodes), bounds

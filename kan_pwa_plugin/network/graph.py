@@ -10,29 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..bases.basis import Basis
 from ..errors import InputError, ModelError
-from .nodes import Input, Layer, Node, Product
+from .edges import OutgoingEdges
+from .nodes import Input, Layer, Node
+from .operators import Operator
 
 _EVALUATION_ELEMENTS = 2**22
 _LARGEST_WEIGHT, LARGEST_INPUT = 1e100, 1e30
-
-
-@dataclass(frozen=True, eq=False)
-class OutgoingEdges:
-    """All the curves that leave one node, over one joint basis, so that a neuron's curves can be merged."""
-
-    bases: tuple[Basis, ...]
-    #: For each layer that reads the node: [out, neuron, basis], the bases side by side.
-    weights: dict[int, Tensor]
-
-    @property
-    def size(self) -> int:
-        return sum(basis.size for basis in self.bases)
-
-    def values(self, z: Tensor) -> Tensor:
-        """[..., neuron, point] -> [..., neuron, basis, point]."""
-        return torch.cat([basis.values(z) for basis in self.bases], -2)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,12 +86,28 @@ class Network:
     @cached_property
     def outgoing(self) -> dict[int, OutgoingEdges]:
         """The curves leaving each node that has any."""
-        sources = sorted({term.source for layer in self.layers.values() for term in layer.curves})
-        return {source: outgoing_edges(self.layers, source) for source in sources}
+        terms = [(index, term) for index, node in enumerate(self.nodes) for term in node.curves]
+        sources = sorted({term.source for _, term in terms})
+        return {source: OutgoingEdges([pair for pair in terms if pair[1].source == source]) for source in sources}
+
+    @cached_property
+    def incoming(self) -> list[dict[int, Operator]]:
+        """For each node: the sources of its curves, each with its operator on that source's joint basis."""
+        return [
+            {source: edges.operators[index] for source, edges in self.outgoing.items() if index in edges.operators}
+            for index in range(len(self.nodes))
+        ]
+
+    def relaxed_nodes(self, count: int | None = None) -> set[int]:
+        """The nodes on whose ranges something among the first ``count`` nodes is relaxed."""
+        readers = self.nodes[:count]
+        curved = {term.source for node in readers for term in node.curves}
+        return curved | {source for node in readers if not node.is_affine for source in node.sources}
 
     @property
-    def has_products(self) -> bool:
-        return any(isinstance(node, Product) for node in self.nodes)
+    def only_layers(self) -> bool:
+        """Whether every function in it has one variable, as abstractions and MILPs need."""
+        return len(self.layers) == len(self.nodes) - 1
 
     @property
     def piecewise_linear(self) -> bool:
@@ -135,22 +135,8 @@ class Network:
     def check_finite(self) -> None:
         """Refuse NaN, infinite and absurdly large weights."""
         for index, layer in self.layers.items():
-            tensors = [layer.bias, *(term.weight for term in layer.linear), *(term.weight for term in layer.curves)]
+            tensors = [layer.bias, *(term.operator.weight for term in (*layer.linear, *layer.curves))]
             if not all(tensor.isfinite().all() for tensor in tensors):
                 raise ModelError(f"{self.describe(index)} has NaN or infinite weights")
             if any((tensor.abs() > _LARGEST_WEIGHT).any() for tensor in tensors):
                 raise ModelError(f"{self.describe(index)} has weights beyond ±{_LARGEST_WEIGHT:g}")
-
-
-def outgoing_edges(layers: dict[int, Layer], source: int) -> OutgoingEdges:
-    """Gather the curves by which ``layers`` read the node ``source``."""
-    terms = [(index, term) for index, layer in layers.items() for term in layer.curves if term.source == source]
-    bases = tuple(dict.fromkeys(term.basis for _, term in terms))
-    if len(terms) == 1:
-        return OutgoingEdges(bases, {terms[0][0]: terms[0][1].weight.contiguous()})
-    starts = dict(zip(bases, np.cumsum([0] + [basis.size for basis in bases]), strict=False))
-    size = sum(basis.size for basis in bases)
-    weights = {index: term.weight.new_zeros(*term.weight.shape[:2], size) for index, term in terms}
-    for index, term in terms:
-        weights[index][..., starts[term.basis] : starts[term.basis] + term.basis.size] += term.weight
-    return OutgoingEdges(bases, weights)

@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-_CUTS = 14
-_SOLVES = 6
-_GROW, _SHRINK = 3.0, 0.7
+from ..settings import SETTINGS
 
 
 class Bundle:
@@ -33,7 +31,7 @@ class Bundle:
         size = gram.diagonal(0, -1, -2).mean(-1, keepdim=True) + 1e-200
         gram, sides = gram / size.unsqueeze(-1), torch.stack([torch.ones_like(excess), excess / size], -1)
         weights = self._weights
-        for _ in range(min(_SOLVES, excess.shape[-1] - 1)):
+        for _ in range(min(SETTINGS.bundle_solves, excess.shape[-1] - 1)):
             # Hold the inactive weights at zero by a stiff diagonal, then drop those that came out negative.
             stiffness = torch.diag_embed(torch.where(self._active, 1e-8, 1e10).to(gram))
             u, v = torch.linalg.solve_ex(gram + stiffness, sides)[0].unbind(-1)
@@ -49,12 +47,14 @@ class Bundle:
         """Take in the evaluation at the last :meth:`next_point`."""
         rise = value - self.best_value
         self._reach = self._reach * torch.where(
-            rise > self._expected / 2, _GROW, torch.where(rise < -self._expected, _SHRINK, 1.0)
+            rise > self._expected / 2,
+            SETTINGS.bundle_growth,
+            torch.where(rise < -self._expected, SETTINGS.bundle_shrinkage, 1.0),
         )
         self.best_point = torch.where(rise > 0, point, self.best_point)
         self.best_value = torch.fmax(value, self.best_value)
         intercept = value - _dot(gradient, point)
-        if self._intercepts.shape[-1] < _CUTS:
+        if self._intercepts.shape[-1] < SETTINGS.bundle_planes:
             self._gradients = torch.cat([self._gradients, gradient.unsqueeze(-2)], -2)
             self._payloads = torch.cat([self._payloads, payload.unsqueeze(-2)], -2)
             self._intercepts = torch.cat([self._intercepts, intercept], -1)

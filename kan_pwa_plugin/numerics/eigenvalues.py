@@ -9,10 +9,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..settings import SETTINGS
+
 Action = Callable[[Tensor], Tensor]
 
-_VECTORS = 8
-_RESTART = 16  # updates, after which a direction that the followed ones have lost is found again
 _SAFETY = 1e-9  # far above the relative rounding of these products, a Cholesky factor and an eigenvalue
 _JITTER = 1e-5
 
@@ -49,10 +49,10 @@ class TopEigenpairs:
         def step(images: Tensor) -> Tensor:
             return _times(self._mixing.mT, form(images)) / weights.unsqueeze(-1)
 
-        if self._updates % _RESTART == 0:
+        if self._updates % SETTINGS.eigenvector_restart == 0:
             factor = _ellipsoid(self._mixing, weights, 10 * _JITTER)[0].to(weights).nan_to_num_(0, 0, 0)
             directions = torch.linalg.eigh((factor.mT @ form(factor)).double().nan_to_num_(0, 0, 0))[1]
-            self._vectors = step(factor @ directions[..., -_VECTORS:].to(factor))
+            self._vectors = step(factor @ directions[..., -SETTINGS.eigenvectors :].to(factor))
         self._updates += 1
         # Rayleigh and Ritz's method, on the vectors and one step of the power method from them.
         count, span = self._vectors.shape[-1], torch.cat([self._vectors, step(_times(self._mixing, self._vectors))], -1)

@@ -34,3 +34,10 @@ class Interval(NamedTuple):
 
     def to(self, device: torch.device) -> "Interval":
         return Interval(self.lower.to(device), self.upper.to(device))
+
+
+def total(first: Interval, *others: Interval) -> Interval:
+    """The sum, with no allowance for rounding."""
+    return Interval(
+        sum((part.lower for part in others), first.lower), sum((part.upper for part in others), first.upper)
+    )

@@ -10,7 +10,8 @@ from ..abstraction.building import univariate
 from ..abstraction.certificates import edge_weights, hinge_errors
 from ..abstraction.planning import shares_breakpoints
 from ..bases.elementary import Hinges
-from ..network.graph import Network, OutgoingEdges
+from ..network.edges import OutgoingEdges
+from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..propagation.grids import Spacing
 

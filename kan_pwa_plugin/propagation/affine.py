@@ -1,8 +1,9 @@
-"""Affine arithmetic: each node as an affine function of a growing list of unknowns in [−1, 1].
+"""Affine arithmetic (Comba and Stolfi, 1993): each node as an affine function of noise symbols in [−1, 1].
 
-Let τ run from −1 to 1 over a neuron's range. On a short range a curve is a line, plus a multiple of the parabola
-1 − 2τ², plus a little. The parabola's value is one unknown that all the curves of a neuron share, just as merging them
-would have it. The other unknowns are the inputs, and what each product or sum of curves leaves over.
+Let τ run from −1 to 1 over a neuron's range. A curve on that range is a line, plus multiples of a few *shapes* of τ,
+plus a small remainder. Each shape's value is one noise symbol that all the curves of the neuron share, just as merging
+them would have it. The other symbols are the inputs, and what each node leaves over. Bounds use one shape, the parabola
+1 − 2τ². The semidefinite bound uses one for each basis function.
 
 Here the box axis comes last, which is fastest for many boxes of a narrow network.
 """
@@ -13,16 +14,15 @@ import torch
 from torch import Tensor
 
 from ..network.graph import Network
-from ..network.nodes import Layer, Product
+from ..network.nodes import Linear, Linearisation
+from ..network.operators import Stack
 from ..numerics.interval import Interval
 from ..numerics.rounding import UNDERFLOW, radius_of
-
-_FEW_NEURONS = 16  # up to which a loop beats a batch of matrix products
-_OUTGROWN = 4  # a form this many times as wide as its node's range is given up for the range
+from ..settings import SETTINGS
 
 
 class Form(NamedTuple):
-    """centre + generators · unknowns ± noise: [size, box], [size, unknown, box] and [size, box]."""
+    """centre + generators · symbols ± noise: [size, box], [size, symbol, box] and [size, box]."""
 
     centre: Tensor
     generators: Tensor
@@ -30,82 +30,114 @@ class Form(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """The curves from one node into one layer: level + Σ_neuron (slope · (z − middle) + bulge · (1 − 2τ²)) ± rest.
+    """The curves from one node into another: level + slope · (z − middle) + shapes · symbols ± remainder.
 
-    ``level`` and ``rest`` are [out, box]; ``slope`` and ``bulge`` are [out, neuron, box].
+    ``level`` and ``remainder`` are [out, box], ``slope`` is [out, neuron, box], and ``shapes`` [out, symbol, box or 1].
     """
 
     level: Tensor
     slope: Tensor
-    bulge: Tensor
-    rest: Tensor
+    shapes: Tensor
+    remainder: Tensor
 
 
-def extremes(line: Tensor, bulge: Tensor) -> Interval:
-    """The range of line · τ + bulge · (1 − 2τ²)."""
-    line, height = line.abs(), 4 * bulge.abs()
+def extremes(line: Tensor, quadratic: Tensor) -> Interval:
+    """The range of line · τ + quadratic · (1 − 2τ²)."""
+    line, height = line.abs(), 4 * quadratic.abs()
     beyond = (height - line).clamp_(min=0)  # positive if the vertex is inside
     beyond *= beyond / (2 * height + UNDERFLOW**2)
-    beyond = beyond.copysign_(bulge)
-    return Interval(beyond.clamp(max=0) - bulge - line, beyond.clamp(min=0) - bulge + line)
+    beyond = beyond.copysign_(quadratic)
+    return Interval(beyond.clamp(max=0) - quadratic - line, beyond.clamp(min=0) - quadratic + line)
+
+
+def fit_remainder(
+    places: Tensor, values: Tensor, errors: Tensor, coefficients: list[Tensor], rounding: float
+) -> Tensor:
+    """[..., function] how far tabulated functions can be from polynomials of degree 2 or 3, between points too.
+
+    ``values`` and their interpolation ``errors`` are [..., function, point], at ``places`` [..., 1, point] within ±1.
+    ``coefficients`` are [..., function, 1] each, from the constant up.
+    """
+    miss = torch.addcmul(coefficients[-2], coefficients[-1], places)
+    for coefficient in reversed(coefficients[:-2]):
+        miss.mul_(places).add_(coefficient)
+    sizes = [coefficient[..., 0].abs() for coefficient in coefficients]
+    curvature = sum(power * (power - 1) * size for power, size in enumerate(sizes[2:], 2))
+    remainder = miss.sub_(values).abs_().add_(errors).amax(-1) + curvature / 8 * places.diff().amax(-1).square()
+    return remainder + 16 * rounding * sum(sizes, remainder)
 
 
 class Forms:
     """The forms of a network's nodes. For each node in turn, call :meth:`extend`, then :meth:`settle`."""
 
-    def __init__(self, network: Network, rounding: float, box: Interval, frame: Tensor | None = None) -> None:
-        """The inputs lie in ``box`` [inputs, box], or are ``frame`` times a point of it. They are yet to be settled.
+    def __init__(
+        self, network: Network, rounding: float, box: Interval, basis: Tensor | None = None, parabolas: bool = True
+    ) -> None:
+        """The inputs lie in ``box`` [inputs, box], or are the matrix ``basis`` times a point of it.
 
-        Without a frame, their range must be that box.
+        They are yet to be settled, and without a ``basis`` their range must be that box. Unless the shapes are
+        ``parabolas``, every symbol is a known function of the trace: the only leftovers are those of products.
         """
-        self.network, self._rounding, self.framed = network, rounding, frame is not None
-        self._ranges: list[Interval] = []
-        #: For each node, where the unknowns of its neurons start: their parabolas, and what they leave over.
-        self.parabolas: dict[int, int] = {}
-        self.leftovers: dict[int, int] = {}
-        self._unknowns = network.inputs
-        self._radius = radius_of(box)
-        if frame is None:
-            self.forms = [Form(box.middle, _diagonal(self._radius), torch.zeros_like(box.lower))]
+        self.network, self._rounding, self.has_basis, self._parabolas = network, rounding, basis is not None, parabolas
+        #: [box, size] for each node that is settled.
+        self.ranges: list[Interval] = []
+        #: For each node, the symbols of its neurons: their shapes, and what they leave over.
+        self.shapes: dict[int, slice] = {}
+        self.leftovers: dict[int, slice] = {}
+        self.noise_symbols, self._radius = network.inputs, radius_of(box)
+        if basis is None:  # the generators are a diagonal matrix, which is never formed
+            self.forms = [Form(box.middle, self._radius[:, :0, None], torch.zeros_like(box.lower))]
         else:
-            noise = rounding * frame.abs() @ box.magnitude
-            self.forms = [Form(frame @ box.middle, frame.unsqueeze(-1) * self._radius, noise)]
-        if frame is None and 0 in network.outgoing:  # so that the inputs' parabolas come right after the inputs
-            self._parabolas_of(0)
+            noise = rounding * basis.abs() @ box.magnitude
+            self.forms = [Form(basis @ box.middle, basis.unsqueeze(-1) * self._radius, noise)]
+        if basis is None and parabolas and 0 in network.outgoing:  # the inputs' parabolas come right after the inputs
+            self.shapes[0] = self._new_symbols(network.inputs)
 
-    def extend(self, fits: dict[int, Fit], size_of_terms: Tensor | None) -> None:
-        """Add the next node. A layer needs the ``fits`` of its sources, and its ``Relaxation.size_of_terms``."""
-        index = len(self.forms)
-        node = self.network.nodes[index]
-        if isinstance(node, Product):
-            self.forms.append(self._product(node))
-        else:
-            assert size_of_terms is not None
-            self.forms.append(self._layer(self.network.layers[index], fits, size_of_terms))
+    def extend(self, own: Linearisation, fits: dict[int, Fit], size_of_terms: Tensor) -> None:
+        """Add the next node, given its linearisation, the ``fits`` of its curves, and [size, box] what it adds up."""
+        index, boxes = len(self.forms), self._radius.shape[1]
+        for source, fit in fits.items():
+            self.shapes[source] = self.shapes.get(source) or self._new_symbols(fit.shapes.shape[1])
+        centre, noise = own.constant.T.expand(-1, boxes), 8 * self._rounding * size_of_terms.expand(-1, boxes)
+        spread = 0 * noise if own.deviation is None else own.deviation.width.T / 2
+        centre = centre if own.deviation is None else centre + own.deviation.middle.T
+        generators = centre.new_zeros(len(centre), self.noise_symbols, boxes)
+        terms = [(term, self.forms[term.source].centre.T) for term in own.terms]
+        for source, fit in fits.items():
+            centre, noise = centre + fit.level, noise + fit.remainder
+            generators[:, self.shapes[source]] += fit.shapes
+            terms.append((Linear(source, Stack(fit.slope)), self.forms[source].centre.T - self.ranges[source].middle))
+        for term, origin in terms:
+            form = self.forms[term.source]
+            centre, noise = centre + term.operator.apply(origin).T, noise + term.operator.absolute.apply(form.noise.T).T
+            if term.source == 0 and not self.has_basis:
+                generators[:, : len(self._radius)].addcmul_(term.operator.stacked(), self._radius)
+            else:
+                term.operator.accumulate(generators[:, : form.generators.shape[1]], form.generators)
+        self.forms.append(Form(centre, generators, noise + spread))
+        if not self._parabolas and self.network.nodes[index].factors:
+            self.forms[index] = Form(centre, self._with_leftovers(index, generators, spread), noise)
 
     def settle(self, bounds: Interval) -> None:
         """Take ``bounds`` [size, box] as the last node's range."""
-        index = len(self._ranges)
-        self._ranges.append(bounds)
+        index, node = len(self.ranges), self.network.nodes[len(self.ranges)]
+        self.ranges.append(bounds.transposed)
         centre, generators, noise = self.forms[index]
-        radius = generators.abs().sum(1) + noise
+        radius = (generators.abs().sum(1) if index or self.has_basis else self._radius) + noise
         margin = self.margin(centre.abs() + radius + bounds.magnitude)
-        node = self.network.nodes[index]
-        if isinstance(node, Product) or (isinstance(node, Layer) and node.curves):
+        if self._parabolas and (node.curves or not node.is_affine):
             own = radius_of(bounds)
-            kept = radius < _OUTGROWN * own
+            kept = radius < SETTINGS.outgrown_form * own
             if not kept.all():
                 centre, noise = centre.where(kept, bounds.middle), noise.where(kept, own)
                 generators = generators.where(kept.unsqueeze(1), 0.0)
-            self.leftovers[index] = self._unknowns
-            self._unknowns += node.size
-            generators, noise = torch.cat([generators, _diagonal(noise)], 1), 0.0 * noise
+            generators, noise = self._with_leftovers(index, generators, noise), 0.0 * noise
         self.forms[index] = Form(centre, generators, noise + margin)
 
     def range(self, form: Form) -> Interval:
         """Bounds [size, box]. An input and its parabola are not independent, so those pairs are taken exactly."""
         centre, generators, noise = form
-        paired = self.input_bulges(generators)
+        paired = self.input_quadratics(generators)
         n = 0 if paired is None else self.network.inputs
         radius = generators[:, 2 * n :].abs().sum(1) + noise
         lower, upper = (-radius, radius)
@@ -115,69 +147,19 @@ class Forms:
         margin = self.margin(centre.abs() + 2 * (upper - lower))
         return Interval(centre + lower - margin, centre + upper + margin)
 
-    def input_bulges(self, generators: Tensor) -> Tensor | None:
-        """[size, inputs, box] the generators of the parabolas in the first unknowns, if there are such."""
-        n = self.network.inputs
-        paired = not self.framed and 0 in self.parabolas and generators.shape[1] > n
-        return generators[:, n : 2 * n] if paired else None
+    def input_quadratics(self, generators: Tensor) -> Tensor | None:
+        """[size, inputs, box] the generators of the parabolas in the first symbols, if there are such."""
+        paired = not self.has_basis and 0 in self.shapes and generators.shape[1] > self.network.inputs
+        return generators[:, self.shapes[0]] if paired else None
 
     def margin(self, size: Tensor) -> Tensor:
         """Covers the rounding of any sum that a form of this size takes part in, once multiplied by its weight."""
-        return 4 * (self._rounding + 2.0**-50 * self._unknowns) * size + UNDERFLOW
+        return 4 * (self._rounding + 2.0**-50 * self.noise_symbols) * size + UNDERFLOW
 
-    def _parabolas_of(self, source: int) -> slice:
-        size = self.network.nodes[source].size
-        if source not in self.parabolas:
-            self.parabolas[source] = self._unknowns
-            self._unknowns += size
-        return slice(self.parabolas[source], self.parabolas[source] + size)
+    def _new_symbols(self, count: int) -> slice:
+        self.noise_symbols += count
+        return slice(self.noise_symbols - count, self.noise_symbols)
 
-    def _layer(self, layer: Layer, fits: dict[int, Fit], size_of_terms: Tensor) -> Form:
-        places = {source: self._parabolas_of(source) for source in fits}
-        boxes = self._radius.shape[1]
-        centre, noise = layer.bias.unsqueeze(1).expand(-1, boxes), 8 * self._rounding * size_of_terms.expand(-1, boxes)
-        if layer.error is not None:
-            centre, noise = centre + layer.error.middle.unsqueeze(1), noise + layer.error.width.unsqueeze(1) / 2
-        generators = centre.new_zeros(layer.size, self._unknowns, boxes)
-        for term in layer.linear:
-            form = self.forms[term.source]
-            centre, noise = centre + term.weight @ form.centre, noise + term.weight.abs() @ form.noise
-            self._add_product(generators, term.weight.unsqueeze(-1), term.source)
-        for source, fit in fits.items():
-            form = self.forms[source]
-            centre = centre + fit.level + (fit.slope * (form.centre - self._ranges[source].middle)).sum(1)
-            noise = noise + fit.rest + (fit.slope.abs() * form.noise).sum(1)
-            self._add_product(generators, fit.slope, source)
-            generators[:, places[source]] += fit.bulge
-        return Form(centre, generators, noise)
-
-    def _add_product(self, total: Tensor, matrix: Tensor, source: int) -> None:
-        """Add ``matrix`` [out, neuron, box or 1] times a node's generators to ``total``."""
-        generators = self.forms[source].generators
-        part = total[:, : generators.shape[1]]
-        if source == 0 and not self.framed:
-            part.addcmul_(matrix, self._radius)
-        elif matrix.shape[-1] == 1:
-            part += (matrix[..., 0] @ generators.flatten(1)).view(part.shape)
-        elif len(generators) <= _FEW_NEURONS:
-            for column, row in zip(matrix.split(1, 1), generators, strict=True):
-                part.addcmul_(column, row)
-        else:
-            part += torch.einsum("onx,nux->oux", matrix, generators)
-
-    def _product(self, node: Product) -> Form:
-        """xy = b·x + a·y − ab + (x − a)(y − b), about the middles a and b of the factors' ranges."""
-        x, y = (self._ranges[source] for source in node.sources)
-        centre = -x.middle * y.middle
-        noise = radius_of(x) * radius_of(y) + 4 * self._rounding * x.magnitude * y.magnitude
-        generators = centre.new_zeros(node.size, self._unknowns, centre.shape[1])
-        for source, factor in (node.left, y.middle), (node.right, x.middle):
-            form = self.forms[source]
-            centre, noise = centre + factor * form.centre, noise + factor.abs() * form.noise
-            generators[:, : form.generators.shape[1]].addcmul_(factor.unsqueeze(1), form.generators)
-        return Form(centre, generators, noise)
-
-
-def _diagonal(values: Tensor) -> Tensor:
-    """[size, box] -> [size, size, box]."""
-    return torch.diag_embed(values.T, dim1=0, dim2=1)
+    def _with_leftovers(self, index: int, generators: Tensor, radius: Tensor) -> Tensor:
+        self.leftovers[index] = self._new_symbols(len(radius))
+        return torch.cat([generators, torch.diag_embed(radius.T, dim1=0, dim2=1)], 1)

@@ -7,17 +7,11 @@ from torch import Tensor
 
 from ..clock import NEVER, Deadline
 from ..network.graph import Network
-from ..network.nodes import Product
 from ..numerics.bundle import Bundle
-from .backward import Backward, Objective, Site, Slopes, backward
+from ..settings import SETTINGS
+from .backward import Backward, Objective, Site, Slopes, backward, site_range
 from .relaxation import Relaxation
-from .supergradient import forward
-
-# With a goal, the ascent stops once a window of steps closes less than this part of the gaps.
-_FEWEST_STEPS, _WINDOW, _PROGRESS = 6, 3, 0.05
-
-
-_CUT_HEIGHT = 0.5
+from .supergradient import supergradient
 
 
 class Ascent(NamedTuple):
@@ -38,11 +32,14 @@ class Ascent(NamedTuple):
 def free_sites(network: Network, count: int) -> list[Site]:
     """The sites among the first ``count`` nodes whose slopes can change a bound."""
     sites = []
+    # The slopes at a factor enforce its range. Other sources that are relaxed on their range need their own.
+    split = {
+        source for node in network.nodes[:count] if not (node.is_affine or node.factors) for source in node.sources
+    }
     for index, node in enumerate(network.nodes[:count]):
-        if index > 0 and (index in network.outgoing or node.limits is not None):
+        if index > 0 and (index in network.outgoing or index in split or node.limits is not None):
             sites.append(Site(index))
-        if isinstance(node, Product):
-            sites += [Site(index, 0), Site(index, 1)]
+        sites += [Site(index, k) for k in range(len(node.factors))]
     return sites
 
 
@@ -65,7 +62,7 @@ def ascend(
 
     def evaluate(slopes: Slopes) -> tuple[Backward, Tensor, Tensor]:
         found = backward(relaxation, objective, slopes, rough=True)
-        chosen, mismatch = forward(relaxation, slopes, found)
+        chosen, mismatch = supergradient(relaxation, slopes, found)
         point = torch.cat([offsets[..., :0], *(chosen[Site(index)] for index in watched)], -1)
         return found, torch.cat([point[..., :0], *(mismatch[site] for site in sites)], -1), point
 
@@ -109,16 +106,15 @@ def site_heights(
         term, node = found.terms.get(site), network.nodes[site.node]
         height = found.bound.new_zeros(*found.bound.shape, node.size)
         if site.factor is not None:
-            left, right = (relaxation.ranges[source].width for source in node.sources)
-            height = found.multipliers.get(site.node, height).abs() * (left * right / 2).unsqueeze(1)
-            width = (left, right)[site.factor].expand(-1, node.size)
+            height = 2 * found.multipliers.get(site.node, height).abs() * node.spread(relaxation.ranges).unsqueeze(1)
+            width = site_range(relaxation, site).width.expand(-1, node.size)
         elif term is not None and term.coefficients is not None:
             height = relaxation.tables[site.node].heights(term.coefficients, term.slopes)
             width = relaxation.ranges[site.node].width
             width = (width * relaxation.delivered.get(site.node, width).maximum(width)).sqrt()
-        elif site.node > objective.node and network.layers[site.node].curves and term is not None:
+        elif site.node > objective.node and node.curves and term is not None:
             width = relaxation.ranges[site.node].width  # a quadratic cut, whose multiplier is about right already
-            height = term.slopes.abs() * width.unsqueeze(1) * _CUT_HEIGHT
+            height = term.slopes.abs() * width.unsqueeze(1) * SETTINGS.cut_step
         else:
             width = relaxation.delivered.get(site.node, relaxation.ranges[site.node].width)
             if site.node >= objective.node:  # a constraint, which may cost the objective any part of its range
@@ -141,7 +137,7 @@ def _stalled(gaps: list[Tensor]) -> bool:
     """Whether the last few steps closed too little of the gaps that were open before them."""
     if gaps and not gaps[-1].any():
         return True
-    if len(gaps) < _FEWEST_STEPS:
+    if len(gaps) < SETTINGS.ascent_fewest_steps:
         return False
-    before = gaps[-1 - _WINDOW]
-    return float((1 - gaps[-1] / before)[before > 0].nan_to_num(0).sum() / len(before)) < _PROGRESS
+    before = gaps[-1 - SETTINGS.ascent_window]
+    return float((1 - gaps[-1] / before)[before > 0].nan_to_num(0).sum() / len(before)) < SETTINGS.ascent_progress

@@ -4,11 +4,11 @@ Give each node a multiplier μ, and add μ · (what the node's definition says �
 trace, to the objective. The sum falls apart by neuron. The curves that leave neuron i merge into the single curve
 g_i = Σ_j μ_j ψ_ji, its linear readers into a coefficient a_i, and with ν_i = μ_i − a_i
 
-    objective  ≥  Σ_layers μ · bias  +  Σ_neurons min over z in the neuron's range of (g_i(z) − ν_i z).
+    objective  ≥  Σ_nodes (μ · constant + min μ · deviation)  +  Σ_neurons min over z in its range of (g_i(z) − ν_i z).
 
-The input has no definition, so its μ is 0, and its minimum is exact. Elsewhere ν is the slope of g_i's chord, which is
-CROWN, plus an offset that ``ascent`` may choose. A product contributes min (μ x y − α x − β y) over a rectangle, which
-is reached at a corner; α and β start as the derivatives at the middle.
+The constant and the deviation are those of each node's linearisation. The input has no definition, so its μ is 0, and
+its minimum is exact. Elsewhere ν is the slope of g_i's chord, which is CROWN (Zhang et al., 2018), plus an offset that
+``ascent`` may choose. The bound is then the Lagrangian dual of Dvijotham et al. (2018).
 """
 
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..network.nodes import Layer, Product
+from ..network.nodes.node import LeastDeviation
 from ..numerics.interval import Interval
 from ..numerics.rounding import UNDERFLOW
 from .relaxation import Relaxation
@@ -52,7 +52,7 @@ class Slopes:
 class Term(NamedTuple):
     """What one site contributed to the bound."""
 
-    #: [box, spec, size] ν at a node; α or β at a factor.
+    #: [box, spec, size] ν at a node, or the offset at a factor.
     slopes: Tensor
     #: [box, spec, neuron, basis] of the merged curves, if the node has any.
     coefficients: Tensor | None = None
@@ -66,8 +66,9 @@ class Backward:
     bound: Tensor
     multipliers: dict[int, Tensor] = field(default_factory=dict)
     terms: dict[Site, Term] = field(default_factory=dict)
-    #: Of a rough pass: where each minimum was reached. [box, neuron, spec] points, or [box, spec, size] corners.
-    minimisers: dict[Site, Tensor] = field(default_factory=dict)
+    #: Of a rough pass, where each minimum was reached: [box, neuron, spec] grid points, and the nodes' deviations.
+    minimisers: dict[int, Tensor] = field(default_factory=dict)
+    deviations: dict[int, LeastDeviation] = field(default_factory=dict)
 
 
 CHORDS = Slopes()
@@ -85,12 +86,7 @@ def backward(relaxation: Relaxation, objective: Objective, slopes: Slopes = CHOR
         if multiplier is None or index < slopes.horizon:
             continue
         result.multipliers[index] = multiplier
-        node = relaxation.network.nodes[index]
-        if isinstance(node, Product):
-            passed = _product(relaxation, index, node, slopes, result, rough)
-        else:
-            passed = _layer(relaxation.network.layers[index], multiplier, result)
-        for source, coefficient in passed:
+        for source, coefficient in _definition(relaxation, index, slopes, result, rough):
             pending[source] = pending[source] + coefficient if source in pending else coefficient
     if not rough:
         result.bound = (result.bound - _rounding(relaxation, result)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
@@ -102,19 +98,13 @@ def least_of_line(slopes: Tensor, bounds: Interval) -> Tensor:
     return torch.minimum(slopes * bounds.lower.unsqueeze(1), slopes * bounds.upper.unsqueeze(1))
 
 
-def corner_values(multiplier: Tensor, slopes: tuple[Tensor, Tensor], left: Interval, right: Interval) -> Tensor:
-    """μ x y − α x − β y at the corners, [4, box, spec, size]. Corner 2p + q takes end p of x and end q of y."""
-    xs, ys = (tuple(end.unsqueeze(1) for end in factor) for factor in (left, right))
-    return torch.stack([multiplier * (x * y) - slopes[0] * x - slopes[1] * y for x in xs for y in ys])
-
-
 def _neurons(
     relaxation: Relaxation, index: int, linear: Tensor | None, slopes: Slopes, result: Backward, rough: bool
 ) -> Tensor | None:
     """Add the minima over one node's neurons to the bound, and return the node's multiplier."""
     site, edges = Site(index), relaxation.network.outgoing.get(index)
-    readers = [] if edges is None else [(result.multipliers.get(j), weight) for j, weight in edges.weights.items()]
-    merged = [multiplier @ weight.flatten(1) for multiplier, weight in readers if multiplier is not None]
+    readers = {} if edges is None else edges.operators
+    merged = [operator.pull(result.multipliers[j]) for j, operator in readers.items() if j in result.multipliers]
     slope = slopes.offsets.get(site)
     if index < slopes.horizon and linear is not None:
         slope = -linear
@@ -130,7 +120,7 @@ def _neurons(
         elif slope is None:
             slope = coefficients.new_zeros(coefficients.shape[:-1])
         if rough:
-            least, result.minimisers[site] = table.minimisers(coefficients, slope)
+            least, result.minimisers[index] = table.minimisers(coefficients, slope)
             result.bound += least.sum(1)
         else:
             result.bound += table.minima(coefficients, slope).sum(-1)
@@ -143,45 +133,34 @@ def _neurons(
     return linear + slope
 
 
-def _layer(layer: Layer, multiplier: Tensor, result: Backward) -> list[tuple[int, Tensor]]:
-    result.bound += multiplier @ layer.bias
-    if layer.error is not None:
-        result.bound += torch.minimum(multiplier * layer.error.lower, multiplier * layer.error.upper).sum(-1)
-    return [(term.source, multiplier @ term.weight) for term in layer.linear]
-
-
-def _product(
-    relaxation: Relaxation, index: int, node: Product, slopes: Slopes, result: Backward, rough: bool
+def _definition(
+    relaxation: Relaxation, index: int, slopes: Slopes, result: Backward, rough: bool
 ) -> list[tuple[int, Tensor]]:
-    multiplier = result.multipliers[index]
-    left, right = relaxation.ranges[node.left], relaxation.ranges[node.right]
-    alpha = multiplier * right.middle.unsqueeze(1) + slopes.offsets.get(Site(index, 0), 0.0)
-    beta = multiplier * left.middle.unsqueeze(1) + slopes.offsets.get(Site(index, 1), 0.0)
-    result.terms[Site(index, 0)], result.terms[Site(index, 1)] = Term(alpha), Term(beta)
-    values = corner_values(multiplier, (alpha, beta), left, right)
-    if rough:
-        least, result.minimisers[Site(index, 0)] = values.min(0)
-    else:
-        least = values.amin(0)
-    result.bound += least.sum(-1)
-    return [(node.left, alpha), (node.right, beta.sum_to_size(*beta.shape[:2], right.lower.shape[-1]))]
+    """Add a node's own part to the bound, and return the coefficients that it passes to its sources."""
+    node, multiplier = relaxation.network.nodes[index], result.multipliers[index]
+    constant, terms, deviation = relaxation.linearised(index)
+    sites = [Site(index, k) for k in range(len(node.factors)) if Site(index, k) in slopes.offsets]
+    offsets = [slopes.offsets[site] for site in sites]
+    result.bound += multiplier @ constant[0] if len(constant) == 1 else (multiplier * constant.unsqueeze(1)).sum(-1)
+    if deviation is not None:
+        result.deviations[index] = node.least_deviation(multiplier, offsets, deviation, relaxation.ranges, rough)
+        result.bound += result.deviations[index].value.sum(-1)
+    result.terms.update(zip(sites, map(Term, offsets), strict=True))
+    return [(term.source, term.operator.pull(multiplier)) for term in terms] + [
+        (source, offset.sum_to_size(*offset.shape[:2], relaxation.network.nodes[source].size))
+        for source, offset in zip(node.factors, offsets, strict=False)
+    ]
 
 
 def _rounding(relaxation: Relaxation, result: Backward) -> Tensor:
     """[box, spec] more than the pass can have lost: every number it summed is at most one of these products."""
-    pairs = []
-    for index, multiplier in result.multipliers.items():
-        node = relaxation.network.nodes[index]
-        if isinstance(node, Product):
-            terms = relaxation.ranges[node.left].magnitude * relaxation.ranges[node.right].magnitude
-        else:
-            terms = relaxation.size_of_terms(index)
-        pairs.append((multiplier, terms))
-    for site, term in result.terms.items():
-        source = site.node if site.factor is None else relaxation.network.nodes[site.node].sources[site.factor]
-        size = relaxation.ranges[source].magnitude
-        pairs.append((term.slopes, size))
-    total = torch.zeros_like(result.bound)
-    for coefficient, size in pairs:
-        total += (coefficient.abs() * size.unsqueeze(1)).sum(-1)
-    return relaxation.rounding * total + UNDERFLOW
+    pairs = [(multiplier, relaxation.size_of_terms(index)) for index, multiplier in result.multipliers.items()]
+    pairs += [(term.slopes, site_range(relaxation, site).magnitude) for site, term in result.terms.items()]
+    sizes = ((own.abs() * size.unsqueeze(1)).sum(-1) for own, size in pairs)
+    return relaxation.rounding * sum(sizes, torch.zeros_like(result.bound)) + UNDERFLOW
+
+
+def site_range(relaxation: Relaxation, site: Site) -> Interval:
+    """Bounds [box, size or 1] on what a site's slopes multiply."""
+    factors = relaxation.network.nodes[site.node].factors
+    return relaxation.ranges[site.node if site.factor is None else factors[site.factor]]

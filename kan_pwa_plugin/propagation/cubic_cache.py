@@ -11,13 +11,12 @@ from torch import Tensor
 
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING, UNDERFLOW, radius_of
-from .affine import Fit, extremes
+from ..settings import SETTINGS
+from .affine import Fit, extremes, fit_remainder
 from .relaxation import Relaxation
-from .tables import CHUNK, tabulate
+from .tables import Table
 
-_CELLS = 32
 _DEEPEST = 36  # halvings of the root's range; with the neuron and the length they must fit in 63 bits
-_SLOTS_PER_NEURON = 2**13
 _HASH = 0x1E3779B97F4A7C15
 _FIELDS = 7  # for each curve: four coefficients, the remainder, the least and the greatest value
 
@@ -36,11 +35,11 @@ class CubicCache:
         self._weights = torch.cat(list(self._edges.weights.values())).transpose(0, 1)  # [neuron, out, basis]
         self._outs = [len(weight) for weight in self._edges.weights.values()]
         width, device = 2 + _FIELDS * sum(self._outs), self._weights.device
-        slots = 2 ** int(math.log2(max(1, min(memory // (8 * width), _SLOTS_PER_NEURON * len(self._weights)))))
+        slots = 2 ** int(math.log2(max(1, min(memory // (8 * width), SETTINGS.cubic_slots * len(self._weights)))))
         self._keys, self._rows = torch.full((slots,), -1, device=device), self._weights.new_empty(slots, width)
         self._peak = root.tables[source].peak[0]
         self._neurons = torch.arange(len(self._weights), device=device).unsqueeze(1)
-        self._grid = torch.linspace(0, 1, _CELLS + 1, dtype=torch.float64, device=device)
+        self._grid = torch.linspace(0, 1, SETTINGS.cubic_cells + 1, dtype=torch.float64, device=device)
         # Least squares with more weight near the ends come close to the best uniform fit.
         emphasis = (1.02 - (2 * self._grid - 1).square()).pow(-0.25)
         self._fitting = (
@@ -50,7 +49,7 @@ class CubicCache:
     def fit(self, bounds: Interval) -> dict[int, tuple[Fit, Interval]]:
         """For each layer that reads the node, on ``bounds`` [neuron, box]: the fit, and each curve's range."""
         rows = self._look_up(bounds).T.contiguous().unflatten(1, bounds.lower.shape)
-        a0, a1, a2, a3, rest, least, most = rows[2:].unflatten(0, (_FIELDS, -1))
+        a0, a1, a2, a3, remainder, least, most = rows[2:].unflatten(0, (_FIELDS, -1))
         # The window's variable is p + qτ. Shift the cubic by Horner's rule, and use τ³ = ¾τ ± ¼.
         radius = radius_of(bounds)
         p, q = (bounds.middle - rows[0]) / rows[1], radius / rows[1]
@@ -58,12 +57,16 @@ class CubicCache:
         b1 = torch.addcmul(a1, b2, p)
         level = torch.addcmul(a0, b1, p)
         b1.addcmul_(b2.addcmul_(a3, p), p)
-        bulge, cubic = b2.addcmul_(a3, p).mul_(q.square() / -2), a3 * (q.pow(3) / 4)
-        line, level, rest = b1.mul_(q).add_(cubic, alpha=3), level.sub_(bulge), cubic.abs_().add_(rest)
-        low, high = extremes(line, bulge)
-        least, most = low.add_(level).sub_(rest).clamp_(min=least), high.add_(level).add_(rest).clamp_(max=most)
+        quadratic, cubic = b2.addcmul_(a3, p).mul_(q.square() / -2), a3 * (q.pow(3) / 4)
+        line, level, remainder = b1.mul_(q).add_(cubic, alpha=3), level.sub_(quadratic), cubic.abs_().add_(remainder)
+        low, high = extremes(line, quadratic)
+        least, most = (
+            low.add_(level).sub_(remainder).clamp_(min=least),
+            high.add_(level).add_(remainder).clamp_(max=most),
+        )
         columns = (
-            part.split(self._outs) for part in (level.sum(1), line.div_(radius), bulge, rest.sum(1), least, most)
+            part.split(self._outs)
+            for part in (level.sum(1), line.div_(radius), quadratic, remainder.sum(1), least, most)
         )
         return {
             reader: (Fit(*parts[:4]), Interval(*parts[4:]))
@@ -101,7 +104,9 @@ class CubicCache:
         all neurons at once.
         """
         box = (neurons == self._neurons).cumsum(1).gather(0, neurons[None])[0] - 1
-        size = max(1, CHUNK // (_CELLS * max(self._weights.shape[1:]) * len(self._neurons)))
+        size = max(
+            1, SETTINGS.cache_elements // (SETTINGS.cubic_cells * max(self._weights.shape[1:]) * len(self._neurons))
+        )
         rows = self._rows.new_empty(len(neurons), self._rows.shape[1])
         for first in range(0, int(box.max()) + 1, size):
             part = ((first <= box) & (box < first + size)).nonzero()[:, 0]
@@ -111,40 +116,25 @@ class CubicCache:
     def _cubics(self, box: Tensor, neurons: Tensor, windows: Interval) -> Tensor:
         lower, upper = (side.unsqueeze(1) for side in windows)
         own = torch.lerp(lower, upper, self._grid).clamp(lower, upper).cummax(1).values
-        points = self._root.lower.expand(int(box.max()) + 1, -1, _CELLS + 1).clone()
+        points = self._root.lower.expand(int(box.max()) + 1, -1, SETTINGS.cubic_cells + 1).clone()
         points[box, neurons] = own
-        features, interpolation_error = (
-            part[box, neurons] for part in tabulate(self._edges, points, self._name, self._peak)
-        )
-        weights = self._weights[neurons]
-        peak = (features.abs().amax(-1) + interpolation_error.amax(-1)).unsqueeze(-1)
-        ranges = self._ranges(points, box, neurons, features, interpolation_error, peak)
-        values, interpolation_error = (
-            weights @ features,
-            weights.abs() @ (interpolation_error + 4 * self._rounding * peak),
-        )  # [window, out, point]
+        table = Table(Table.on(self._edges, points, self._name, self._peak).rows[box, neurons])
+        weights, ranges = self._weights[neurons], self._ranges(points, box, neurons, table)
+        values = weights @ table.values  # [window, out, point]
+        errors = weights.abs() @ (table.errors + 4 * self._rounding * table.peak.unsqueeze(-1))
         # With this radius, |p| + q is at most about 1 for any range in the window, however short.
         middle, radius = windows.middle.unsqueeze(1), (radius_of(windows) + ROUNDING * windows.magnitude).unsqueeze(1)
-        z, cubic = (own - middle) / radius, values @ self._fitting
-        miss, size = (values - cubic @ torch.linalg.vander(z, N=4).mT).abs(), cubic.abs()
-        rest = (torch.maximum(miss[..., 1:], miss[..., :-1]) + interpolation_error).amax(-1)
-        # Between points the cubic leaves its own chord too.
-        rest += (size[..., 2] / 4 + size[..., 3] * 0.75) * z.diff().amax(1, keepdim=True).square()
-        rest += 16 * self._rounding * (size.sum(-1) + rest)
-        least = (torch.minimum(values[..., 1:], values[..., :-1]) - interpolation_error).amin(-1)
-        most = (torch.maximum(values[..., 1:], values[..., :-1]) + interpolation_error).amax(-1)
+        places, cubic = ((own - middle) / radius).unsqueeze(1), values @ self._fitting
+        remainder = fit_remainder(places, values, errors, list(cubic.split(1, -1)), self._rounding)
+        least, most = (values - errors).amin(-1), (values + errors).amax(-1)
         if ranges is not None:
             ends = [weights * side.unsqueeze(1) for side in ranges]
             least, most = least.fmax(torch.minimum(*ends).sum(-1)), most.fmin(torch.maximum(*ends).sum(-1))
-        return torch.cat([middle, radius, cubic.mT.flatten(1), rest, least, most], 1)
+        return torch.cat([middle, radius, cubic.mT.flatten(1), remainder, least, most], 1)
 
-    def _ranges(
-        self, points: Tensor, box: Tensor, neurons: Tensor, features: Tensor, interpolation_error: Tensor, peak: Tensor
-    ) -> Interval | None:
-        """[window, basis] each function's own range, if one of them seems to jump. Interpolation error would triple
-        that jump.
-        """
-        most, least, largest = features.amax(-1), features.amin(-1), interpolation_error.amax(-1)
+    def _ranges(self, points: Tensor, box: Tensor, neurons: Tensor, table: Table) -> Interval | None:
+        """[window, basis] each function's own range, if one seems to jump: the interpolation error would triple it."""
+        most, least, largest = table.values.amax(-1), table.values.amin(-1), table.errors.amax(-1)
         if not (largest > 0.5 * (most - least) + 1e-6 * self._peak[neurons]).any():
             return None
         lower, upper = least - largest, most + largest
@@ -155,5 +145,5 @@ class CubicCache:
                 lower[:, part] = lower[:, part].fmax(own.lower[box, neurons, :, 0])
                 upper[:, part] = upper[:, part].fmin(own.upper[box, neurons, :, 0])
             start += basis.size
-        noise = 4 * self._rounding * peak[..., 0]
+        noise = 4 * self._rounding * table.peak
         return Interval(lower - noise, upper + noise)

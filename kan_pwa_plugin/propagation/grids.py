@@ -3,14 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..network.graph import OutgoingEdges
+from ..network.edges import OutgoingEdges
 from ..numerics.interval import Interval
-
-_MIN_CELLS = 8
-# Where a network is flat, interpolation error is all that a short range shows. With few basis functions, more cells
-# cost next to nothing.
-_CHEAP_ELEMENTS, _CHEAP_CELLS = 2**12, 48
-_MAX_LENGTHS = 64  # beyond so many feature lengths a grid stops growing, and its interpolation error grows instead
+from ..settings import SETTINGS
 
 
 class Spacing:
@@ -21,7 +16,10 @@ class Spacing:
         self._kinks = [basis.kinks for basis in edges.bases if basis.kinks is not None]
         curved = [basis for basis in edges.bases if not basis.piecewise_linear]
         self.curved = bool(curved)
-        self._fewest = max(_MIN_CELLS, min(_CHEAP_CELLS, _CHEAP_ELEMENTS // (bounds.lower.shape[1] * edges.size)))
+        self._fewest = max(
+            SETTINGS.fewest_cells,
+            min(SETTINGS.cheap_grid_cells, SETTINGS.cheap_grid_elements // (bounds.lower.shape[1] * edges.size)),
+        )
         supports = [basis.support for basis in curved if basis.support is not None]
         self._reach: float | None = None
         self._start, end = bounds
@@ -42,7 +40,7 @@ class Spacing:
         On a span of w feature lengths the interpolation error goes as (w / cells)². The variation goes as w while w is
         small, and as a constant after that.
         """
-        lengths = self.lengths.nan_to_num(_MAX_LENGTHS).clamp(max=_MAX_LENGTHS)
+        lengths = self.lengths.nan_to_num(SETTINGS.longest_grid).clamp(max=SETTINGS.longest_grid)
         return (density * (lengths + 2 * lengths.sqrt())).ceil().clamp(min=max(self._fewest, density / 2))
 
     def points(self, cells: Tensor, kinks: bool = True) -> Tensor:

@@ -8,17 +8,14 @@ from torch import Tensor
 from ..bases.elementary import Square
 from ..clock import NEVER, Deadline
 from ..network.graph import Network
-from ..network.nodes import Layer, Product
 from ..numerics.interval import Interval
+from ..settings import SETTINGS
 from .ascent import ascend
 from .backward import CHORDS, Objective, Site, Slopes, backward
 from .relaxation import Relaxation
 from .semidefinite import Quadratic, tighten
-from .supergradient import forward
+from .supergradient import supergradient
 from .zonotopes import Zonotopes
-
-_COEFFICIENTS = 2**20  # the most merged coefficients to hold at once
-_WORTH_SQUARES = 0.01  # of the distance from a bound to the value at the box's middle
 
 
 class Method(NamedTuple):
@@ -89,8 +86,8 @@ def bound_objective(
 
 def _is_a_variance(network: Network, index: int) -> bool:
     """A backward pass takes all the squares of a variance at their largest, and all of LayerNorm rests on it."""
-    layer = network.layers.get(index)
-    return layer is not None and layer.size == 1 and any(isinstance(term.basis, Square) for term in layer.curves)
+    node = network.nodes[index]
+    return node.size == 1 and any(isinstance(term.basis, Square) for term in node.curves)
 
 
 def _quadratic_range(relaxation: Relaxation, index: int, steps: int, deadline: Deadline) -> Interval:
@@ -113,22 +110,19 @@ def _as_range(least: Tensor) -> Interval:
 def _loose_boxes(relaxation: Relaxation, objective: Objective, slopes: Slopes, bound: Tensor) -> Tensor:
     """The positions of the boxes where the network is well above ``bound``, at the input where that was found."""
     network, box = relaxation.network, relaxation.ranges[0]
-    x = forward(relaxation, slopes, backward(relaxation, objective, slopes, rough=True)).chosen[Site(0)]
+    x = supergradient(relaxation, slopes, backward(relaxation, objective, slopes, rough=True)).chosen[Site(0)]
     x = torch.stack([x, box.middle.unsqueeze(1).expand_as(x)])
     values = torch.cat([network.trace(part)[objective.node] for part in x.flatten(0, 2).split(network.batch_size)])
     there, middle = (values.unflatten(0, x.shape[:3]) * objective.specs).sum(-1) - bound
-    return (there > _WORTH_SQUARES * middle).any(1).nonzero()[:, 0]
+    return (there > SETTINGS.semidefinite_gap * middle).any(1).nonzero()[:, 0]
 
 
 def worth_tightening(network: Network, index: int) -> bool:
     """Whether something is relaxed on this node's range, and a backward pass could beat its interval."""
     node = network.nodes[index]
-    factor = any(isinstance(other, Product) and index in other.sources for other in network.nodes)
     # A sum of curves of the inputs, or of one neuron, has nothing to gain over its interval.
-    separable = isinstance(node, Layer) and (
-        node.sources == (0,) or sum(network.nodes[i].size for i in node.sources) == 1
-    )
-    return (factor or index in network.outgoing) and not separable
+    separable = node.is_affine and (node.sources == (0,) or sum(network.nodes[i].size for i in node.sources) == 1)
+    return not separable and index in network.relaxed_nodes()
 
 
 def linear_range(
@@ -178,22 +172,17 @@ def _after_products(network: Network) -> list[int]:
     """The nodes with curves that are products, or linear in one."""
     tainted: set[int] = set()
     for index, node in enumerate(network.nodes):
-        linear = network.layers[index].linear if index in network.layers else ()
-        if isinstance(node, Product) or any(term.source in tainted - network.outgoing.keys() for term in linear):
+        if node.factors or any(term.source in tainted - network.outgoing.keys() for term in node.linear):
             tainted.add(index)
     return sorted(tainted & network.outgoing.keys())
 
 
 def _has_wide_product(relaxation: Relaxation) -> bool:
     """Whether some product's planes miss it by a fair part of its range."""
-    ranges = relaxation.ranges
-    return any(
-        bool((ranges[node.left].width * ranges[node.right].width > bounds.width / 4).any())
-        for node, bounds in zip(relaxation.network.nodes, ranges, strict=False)
-        if isinstance(node, Product)
-    )
+    settled = zip(relaxation.network.nodes, relaxation.ranges, strict=False)
+    return any(node.factors and (16 * node.spread(relaxation.ranges) > bounds.width).any() for node, bounds in settled)
 
 
 def _in_parts(relaxation: Relaxation, objective: Objective) -> list[Objective]:
-    size = max(1, _COEFFICIENTS // (len(relaxation.ranges[0].lower) * relaxation.network.widest))
+    size = max(1, SETTINGS.merged_elements // (len(relaxation.ranges[0].lower) * relaxation.network.widest))
     return [Objective(objective.node, specs) for specs in objective.specs.split(size, 1)]

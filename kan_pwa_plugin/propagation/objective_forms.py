@@ -5,9 +5,8 @@ from torch import Tensor
 
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING
+from ..settings import SETTINGS
 from .affine import Form, Forms
-
-_ROUNDS = 2
 
 
 def combined(weights: Tensor, form: Form) -> Form:
@@ -27,7 +26,7 @@ def within_limits(form: Form, forms: Forms, limits: dict[int, Interval]) -> Form
     width = max(row.generators.shape[1] for row in (form, *rows))
     form, *rows = (_padded(row, width) for row in (form, *rows))
     centres, generators, noises = (torch.cat(parts) for parts in zip(*rows, strict=True))
-    for _ in range(_ROUNDS):
+    for _ in range(SETTINGS.constraint_rounds):
         excess = centres - noises - (generators * form.generators.sign()).sum(1)
         row = (excess / generators.abs().sum(1)).nan_to_num(-torch.inf).argmax(0, keepdim=True)
         centre, noise = centres.gather(0, row), noises.gather(0, row)
@@ -56,7 +55,7 @@ def _excesses(form: Form, limits: Interval) -> list[Form]:
     return parts
 
 
-def _padded(form: Form, unknowns: int) -> Form:
+def _padded(form: Form, noise_symbols: int) -> Form:
     return form._replace(
-        generators=torch.nn.functional.pad(form.generators, (0, 0, 0, unknowns - form.generators.shape[1]))
+        generators=torch.nn.functional.pad(form.generators, (0, 0, 0, noise_symbols - form.generators.shape[1]))
     )

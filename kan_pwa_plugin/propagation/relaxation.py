@@ -6,15 +6,12 @@ from functools import cached_property
 from torch import Tensor
 
 from ..network.graph import Network
-from ..network.nodes import Layer, Product
-from ..numerics.interval import Interval
+from ..network.nodes import Linearisation
+from ..numerics.interval import Interval, total
 from ..numerics.rounding import ROUNDING, UNDERFLOW
+from ..settings import SETTINGS
 from .grids import grid
 from .tables import Table
-
-#: From so many basis functions on one node's neurons on, arithmetic costs more than the calls that do it.
-WIDE = 256
-_WIDE_DENSITY = 0.5  # relaxing many hidden neurons loses far more than their interpolation error does
 
 
 @dataclass(eq=False)
@@ -30,6 +27,7 @@ class Relaxation:
     #: [box, size] how wide a node's interval came out, before limits and splits.
     delivered: dict[int, Tensor] = field(default_factory=dict)
     _sizes: dict[int, Tensor] = field(default_factory=dict)
+    _linearisations: dict[int, Linearisation] = field(default_factory=dict)
 
     @cached_property
     def rounding(self) -> float:
@@ -46,8 +44,8 @@ class Relaxation:
         self.ranges.append(bounds)
         if index in self.network.outgoing:
             edges = self.network.outgoing[index]
-            wide = index > 0 and bounds.lower.shape[1] * edges.size >= WIDE
-            density = self.density * (_WIDE_DENSITY if wide else 1)
+            wide = index > 0 and bounds.lower.shape[1] * edges.size >= SETTINGS.wide_node
+            density = self.density * (SETTINGS.wide_density if wide else 1)
             self.tables[index] = table or Table.on(edges, grid(edges, bounds, density), self.network.describe(index))
 
     def of_boxes(self, boxes: Tensor) -> "Relaxation":
@@ -63,44 +61,26 @@ class Relaxation:
         return bounds if limits is None else bounds.meet(limits)
 
     def unlimited_interval(self, index: int) -> Interval:
-        node = self.network.nodes[index]
-        if isinstance(node, Product):
-            return node.interval(self.ranges[node.left], self.ranges[node.right])
-        return self._layer_interval(index, self.network.layers[index])
+        node, curves, merged = self.network.nodes[index], [], set()
+        for source, operator in self.network.incoming[index].items():
+            weight = operator.edges(self.network.nodes[source].size)
+            beside = weight.new_zeros(weight.shape[:2])
+            if len(weight) == node.size:  # a linear term beside a curve is bounded with it, as one function
+                beside = sum((term.weight for term in node.linear if term.source == source), beside)
+                merged.add(source)
+            curves.append(Interval(*map(operator.collect, self.tables[source].curve_ranges(weight, beside))))
+        return total(node.interval(self.ranges, self.rounding * self.size_of_terms(index), merged), *curves)
+
+    def linearised(self, index: int) -> Linearisation:
+        if index not in self._linearisations:
+            self._linearisations[index] = self.network.nodes[index].linearise(self.ranges)
+        return self._linearisations[index]
 
     def size_of_terms(self, index: int) -> Tensor:
-        """[box, out] the sum of the magnitudes of all that a layer adds up, which its rounding is relative to."""
+        """[box, out] the sum of the magnitudes of all that a node adds up, which its rounding is relative to."""
         if index not in self._sizes:
-            layer = self.network.layers[index]
-            total = layer.bias.abs() if layer.error is None else layer.bias.abs() + layer.error.magnitude
-            total = total + UNDERFLOW / ROUNDING
-            for term in layer.linear:
-                total = total + self.ranges[term.source].magnitude @ term.weight.abs().T
-            for source, weight in self.curves_into(index):
-                total = total + self.tables[source].peak.flatten(1) @ weight.flatten(1).abs().T
-            self._sizes[index] = total.expand(len(self.ranges[0].lower), -1)
+            size = self.network.nodes[index].magnitude(self.ranges) + UNDERFLOW / ROUNDING
+            for source, operator in self.network.incoming[index].items():
+                size = size + operator.absolute.apply(self.tables[source].peak.flatten(1))
+            self._sizes[index] = size.expand(len(self.ranges[0].lower), -1)
         return self._sizes[index]
-
-    def curves_into(self, index: int) -> list[tuple[int, Tensor]]:
-        """The sources of a layer's curves, each with its weights [out, neuron, basis] over that
-        source's joint basis.
-        """
-        return [
-            (source, edges.weights[index]) for source, edges in self.network.outgoing.items() if index in edges.weights
-        ]
-
-    def _layer_interval(self, index: int, layer: Layer) -> Interval:
-        noise = self.rounding * self.size_of_terms(index)
-        parts = [] if layer.error is None else [layer.error]
-        curves = dict(self.curves_into(index))
-        for term in (term for term in layer.linear if term.source not in curves):
-            source = self.ranges[term.source]
-            middle, radius = source.middle @ term.weight.T, source.width / 2 @ term.weight.abs().T
-            parts.append(Interval(middle - radius, middle + radius))
-        for origin, weight in curves.items():
-            alongside = (term.weight for term in layer.linear if term.source == origin)
-            parts.append(self.tables[origin].curve_ranges(weight, sum(alongside, weight.new_zeros(weight.shape[:2]))))
-        return Interval(
-            sum((part.lower for part in parts), layer.bias - noise),
-            sum((part.upper for part in parts), layer.bias + noise),
-        )

@@ -11,17 +11,18 @@ import torch
 from torch import Tensor
 
 from ..errors import DomainError
-from ..network.graph import OutgoingEdges
+from ..network.edges import OutgoingEdges
 from ..numerics.interval import Interval
-
-#: Large intermediate tensors are made in chunks of about this many elements, which stay in the processor's cache.
-CHUNK = 2**19
-_SMALL_PRODUCT = 2**18  # multiplications; beyond them NumPy would start threads that fight with torch's
+from ..settings import SETTINGS
 
 
 def small_products(left: Tensor, right: Tensor) -> Tensor:
     """``left @ right`` for a stack of many matrices. On a CPU, NumPy multiplies small ones about three times faster."""
-    if not left.is_cpu or left.requires_grad or left.shape[-2] * right.shape[-2] * right.shape[-1] > _SMALL_PRODUCT:
+    if (
+        not left.is_cpu
+        or left.requires_grad
+        or left.shape[-2] * right.shape[-2] * right.shape[-1] > SETTINGS.numpy_product
+    ):
         return left @ right
     with np.errstate(all="ignore"):
         return torch.from_numpy(np.matmul(left.numpy(), right.numpy()))
@@ -35,16 +36,16 @@ def tabulate(edges: OutgoingEdges, points: Tensor, name: str, peak: Tensor | Non
     interpolation error.
     """
     parts = [basis.tabulate(points) for basis in edges.bases]
-    values, interpolation_error = (
-        parts[0] if len(parts) == 1 else (torch.cat(side, -2) for side in zip(*parts, strict=True))
+    values, errors = parts[0] if len(parts) == 1 else (torch.cat(side, -2) for side in zip(*parts, strict=True))
+    if (values.sum() + errors.sum()).isfinite():
+        return values, errors
+    used = (
+        torch.stack([own.edges(points.shape[1]).ne(0).any(0) for own in edges.operators.values()]).any(0).unsqueeze(-1)
     )
-    if (values.sum() + interpolation_error.sum()).isfinite():
-        return values, interpolation_error
-    used = torch.stack([weight.ne(0).any(0) for weight in edges.weights.values()]).any(0).unsqueeze(-1)
-    values, interpolation_error = values.where(used, 0.0), interpolation_error.where(used, 0.0)
+    values, errors = values.where(used, 0.0), errors.where(used, 0.0)
     if peak is not None:
-        interpolation_error = interpolation_error.where(interpolation_error.isfinite(), 2 * peak.unsqueeze(-1))
-    faults = (~(interpolation_error + values[..., 1:] + values[..., :-1]).isfinite()).nonzero()
+        errors = errors.where(errors.isfinite(), 2 * peak.unsqueeze(-1))
+    faults = (~(errors + values[..., 1:] + values[..., :-1]).isfinite()).nonzero()
     if len(faults):
         box, neuron, column, cell = faults[0].tolist()
         family = [basis.name for basis in edges.bases for _ in range(basis.size)][column]
@@ -54,7 +55,7 @@ def tabulate(edges: OutgoingEdges, points: Tensor, name: str, peak: Tensor | Non
             f"{row[cell]:.6g} and {row[cell + 1]:.6g}, inside that unit's domain [{row[0]:.6g}, {row[-1]:.6g}]; "
             "use a smaller box"
         )
-    return values, interpolation_error
+    return values, errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,18 +72,28 @@ class Table:
 
     @staticmethod
     def on(edges: OutgoingEdges, points: Tensor, name: str, peak: Tensor | None = None) -> "Table":
-        values, interpolation_error = tabulate(edges, points, name, peak)
+        values, errors = tabulate(edges, points, name, peak)
         rows = points.new_empty(*points.shape[:2], 1 + 2 * edges.size, points.shape[-1])
         rows[..., 0, :], rows[..., 1 : 1 + edges.size, :] = points, values
         below = rows[..., 1 + edges.size :, :]
-        torch.maximum(interpolation_error[..., 1:], interpolation_error[..., :-1], out=below[..., 1:-1])
-        below[..., 0], below[..., -1] = interpolation_error[..., 0], interpolation_error[..., -1]
+        torch.maximum(errors[..., 1:], errors[..., :-1], out=below[..., 1:-1])
+        below[..., 0], below[..., -1] = errors[..., 0], errors[..., -1]
         below.neg_()
         return Table(rows)
 
     @property
     def points(self) -> Tensor:
         return self.rows[..., 0, :]
+
+    @property
+    def values(self) -> Tensor:
+        """[box, neuron, basis, point]."""
+        return self.rows[..., 1 : 1 + self.rows.shape[-2] // 2, :]
+
+    @property
+    def errors(self) -> Tensor:
+        """[box, neuron, basis, point] the interpolation errors."""
+        return -self.rows[..., 1 + self.rows.shape[-2] // 2 :, :]
 
     @property
     def end_rows(self) -> Tensor:
@@ -129,9 +140,9 @@ class Table:
         return self._reduced(coefficients, slopes, height)[0].transpose(1, 2)
 
     def curve_ranges(self, weight: Tensor, linear: Tensor) -> Interval:
-        """Bounds [box, out] on Σ_i (ψ_ji(z_i) + linear_ji z_i), for ``weight`` [out, neuron, basis]."""
-        least = self.minima(torch.cat([weight, -weight])[None], torch.cat([-linear, linear])[None]).sum(-1)
-        return Interval(least[:, : len(weight)], -least[:, len(weight) :])
+        """Bounds [box, edge, neuron] on each ψ_ji(z_i) + linear_ji z_i, for ``weight`` [edge, neuron, basis]."""
+        least, negated = self.minima(torch.cat([weight, -weight])[None], torch.cat([-linear, linear])[None]).chunk(2, 1)
+        return Interval(least, -negated)
 
     def _combine(self, mix: Tensor) -> Tensor:
         """Sum the rows with the weights ``mix`` [box or 1, spec, neuron, row]."""
@@ -144,13 +155,16 @@ class Table:
         self, coefficients: Tensor, slopes: Tensor, reduce: Callable[[Tensor], Sequence[Tensor]]
     ) -> Sequence[Tensor]:
         """``reduce`` of the polylines, made in chunks. Boxes are parted first: few large products beat many small."""
-        boxes, size = max(1, CHUNK // (self.rows[0, :, 0].numel() * slopes.shape[1] + 1)), len(self.rows)
+        boxes, size = (
+            max(1, SETTINGS.cache_elements // (self.rows[0, :, 0].numel() * slopes.shape[1] + 1)),
+            len(self.rows),
+        )
         if boxes < size:
             mixes = (tensor.expand(size, *tensor.shape[1:]).split(boxes) for tensor in (coefficients, slopes))
             pieces = zip(self.rows.split(boxes), *mixes, strict=True)
             parts, axis = [Table(rows)._reduced(own, lines, reduce) for rows, own, lines in pieces], 0
         else:
-            specs = max(4, CHUNK // self.points.numel())
+            specs = max(4, SETTINGS.cache_elements // self.points.numel())
             pairs = zip(coefficients.split(specs, 1), slopes.split(specs, 1), strict=True)
             parts, axis = [reduce(self.polylines(*pair)) for pair in pairs], -1
         return parts[0] if len(parts) == 1 else [torch.cat(side, axis) for side in zip(*parts, strict=True)]

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..attack.gradient_search import affordable_starts, descend
 from ..attack.region import Polytope, Region
 from ..branching.branch_and_bound import BranchAndBound
+from ..branching.effort import Effort
 from ..clock import Deadline
 from ..network.editing import with_constraints
 from ..network.graph import Network
@@ -18,11 +19,8 @@ from ..progress import task
 from ..propagation.backward import Objective
 from ..propagation.methods import ALPHA_CROWN, CROWN, Method, bound_objective, relax
 from ..propagation.relaxation import Relaxation
-from .extremes import MEMORY
+from ..settings import SETTINGS
 from .root import Root, cuts_of, deepened
-
-_AT_ONCE = 32  # cases that take turns at branch and bound
-_DESCENT_SHARE = 0.25
 
 
 class Case(NamedTuple):
@@ -38,8 +36,9 @@ class Case(NamedTuple):
 Confirm = Callable[[int, Tensor], bool]
 
 
-def decide(network: Network, cases: Sequence[Case], confirm: Confirm, deadline: Deadline) -> str:
+def decide(network: Network, cases: Sequence[Case], confirm: Confirm, effort: Effort) -> str:
     """``sat`` once ``confirm`` accepts a point, ``unsat`` if all cases are empty, else ``timed-out`` or ``unknown``."""
+    deadline = effort.deadline
     with torch.no_grad(), task("Deciding", len(cases)) as advance:
         waiting, relaxations = [], _LastRelaxation(network)
         for index, case in enumerate(cases):
@@ -53,16 +52,16 @@ def decide(network: Network, cases: Sequence[Case], confirm: Confirm, deadline: 
             else:
                 waiting.append(attempt)
         waiting = [attempt for attempt in waiting if not attempt.refuted_by(relaxations, ALPHA_CROWN, deadline)]
-        proved = True
+        proved, memory = True, SETTINGS.search_memory // max(1, min(len(waiting), SETTINGS.open_cases))
         active: list[Iterator[str | None]] = []
         while waiting or active:
             if deadline.passed:
                 return "timed-out"
-            while waiting and len(active) < _AT_ONCE:
-                active.append(waiting.pop().branch(relaxations, deadline))
+            while waiting and len(active) < SETTINGS.open_cases:
+                active.append(waiting.pop().branch(relaxations, memory, effort))
             run = active.pop(0)
             verdict = next(run)
-            if verdict == "sat":
+            if verdict in ("sat", "timed-out"):
                 return verdict
             if verdict is None:
                 active.append(run)
@@ -105,7 +104,8 @@ class _Attempt:
             polytope = Polytope(self._on_inputs[~self._mixed], self._limit[~self._mixed])
             box = polytope.tighten(box)
         self._region = Region(box, polytope)
-        self._scale = torch.ones_like(self._limit)
+        #: [row] the width of each row's range, and lower bounds on it among the traces that meet all rows.
+        self._scale, self._bounds = torch.ones_like(self._limit), torch.full_like(self._limit, -torch.inf)
         self._generator = torch.Generator().manual_seed(index)
 
     def refuted_by(self, relaxations: _LastRelaxation, method: Method, deadline: Deadline) -> bool:
@@ -115,7 +115,9 @@ class _Attempt:
             return False
         relaxation = self._relaxed(relaxations.on(self._region.box, method, deadline))
         self._scale = relaxation.delivered[len(self._network.nodes)][0].nan_to_num(1, 1).clamp(min=1e-300)
-        return bool((self._row_bounds(relaxation, method, deadline) > self._limit).any())
+        rows = Objective(len(self._network.nodes), torch.diag(torch.ones_like(self._limit))[None])
+        self._bounds = bound_objective(relaxation, rows, method, deadline)[0].maximum(relaxation.ranges[-1].lower)[0]
+        return bool((self._bounds > self._limit).any())
 
     def explore(self, deadline: Deadline) -> bool:
         """Look for a counterexample by gradient search."""
@@ -125,12 +127,13 @@ class _Attempt:
         starts = affordable_starts(self._network, 2)
         return self._try(self._region.sample(16 * starts, self._generator), starts, deadline, 0.1)
 
-    def branch(self, relaxations: _LastRelaxation, deadline: Deadline) -> Iterator[str | None]:
+    def branch(self, relaxations: _LastRelaxation, memory: int, effort: Effort) -> Iterator[str | None]:
         """Yield None after each round of branch and bound, and at last this case's verdict."""
+        deadline = effort.deadline
         if not len(self._limit):
             yield "unknown"
         relaxation = self._relaxed(relaxations.on(self._region.box, ALPHA_CROWN, deadline))
-        bounds = self._row_bounds(relaxation, ALPHA_CROWN, deadline)
+        bounds = self._bounds
         # The row that is nearest to being refuted is minimised, subject to the others.
         nearness = ((bounds - self._limit) / self._scale).nan_to_num()
         row = int((nearness.where(self._mixed, -torch.inf) if self._mixed.any() else nearness).argmax())
@@ -147,19 +150,20 @@ class _Attempt:
             if root.relaxation is not relaxation:
                 relaxations.deepen(root.relaxation)
         cuts = cuts_of(root, [cutoff], deadline)
-        tree = BranchAndBound(root.relaxation, objective, root.bound[0].tolist(), MEMORY // _AT_ONCE * 4, cuts)
+        tree = BranchAndBound(root.relaxation, objective, root.bound[0].tolist(), memory, cuts)
         del root  # many cases are open at once, and each lifting is large
-        clock, descending, working = Deadline(), 0.0, 0.0
-        while turns := tree.unfinished([cutoff]):
-            started = clock.elapsed
-            points = self._region.repair(tree.step(turns, [cutoff], deadline)[0])
-            working += clock.elapsed - started
-            started, thorough = clock.elapsed, descending < _DESCENT_SHARE * working
-            found = self._try(points, affordable_starts(self._network, 4) * thorough, deadline, 0.03)
-            found = found or (thorough and tree.subproblems > 1 and self.explore(deadline))
-            descending += clock.elapsed - started
+        found = False
+
+        def attack(points: Tensor, _owner: Tensor, thorough: bool) -> None:
+            nonlocal found
+            starts = affordable_starts(self._network, 4) * thorough
+            found = self._try(self._region.repair(points), starts, deadline, 0.03) or (
+                thorough and self.explore(deadline)
+            )
+
+        for _ in tree.rounds(lambda: [cutoff], attack, SETTINGS.verdict_attack_share, effort):
             yield "sat" if found else None
-        yield "unsat" if tree.bounds[0] >= cutoff else "unknown"
+        yield "unsat" if tree.bounds[0] >= cutoff else "timed-out" if effort.exhausted else "unknown"
 
     def _relaxed(self, base: Relaxation, network: Network | None = None) -> Relaxation:
         """``base``, with the range of the constraints' node."""
@@ -167,12 +171,6 @@ class _Attempt:
         relaxation = Relaxation(network or self._constrained, base.density, base.ranges[:count], dict(base.tables))
         relaxation.append(relaxation.interval(count))
         return relaxation
-
-    def _row_bounds(self, relaxation: Relaxation, method: Method, deadline: Deadline) -> Tensor:
-        """[row] lower bounds on each row, among the traces that meet all of them."""
-        rows = torch.eye(len(self._limit), dtype=torch.float64, device=self._limit.device)
-        objective = Objective(len(self._network.nodes), rows[None])
-        return bound_objective(relaxation, objective, method, deadline)[0].maximum(relaxation.ranges[-1].lower)[0]
 
     def _violation(self, x: Tensor) -> Tensor:
         """[batch] negative inside the case, and the more so the further from its boundary."""

@@ -7,22 +7,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..abstraction.products import without_products
 from ..attack.gradient_search import Incumbents
 from ..attack.region import Region
 from ..branching.branch_and_bound import BranchAndBound
+from ..branching.effort import Effort
 from ..clock import Deadline
 from ..milp.solvers import Solver
+from ..network.editing import as_layers
 from ..network.graph import Network
 from ..progress import task
 from ..propagation.methods import ALPHA_CROWN, CROWN, relax
+from ..settings import SETTINGS
 from .refinement import Refinement
 from .root import cuts_of, deepened, open_root
 from .scheduler import take_turns
-
-#: Bytes for the open subproblems of one query.
-MEMORY = 2**29
-_DESCENT_SHARE = 0.1  # of the time, for descents
 
 
 class Extremes(NamedTuple):
@@ -32,7 +30,7 @@ class Extremes(NamedTuple):
     bound: Tensor
     attained: Tensor
     inputs: Tensor
-    #: Whether the requested gap was reached, and whether time was what ran out.
+    #: Whether the requested gap was reached, and whether time or the limit on subproblems was what ran out.
     closed: bool
     late: bool
 
@@ -44,9 +42,10 @@ class Extremes(NamedTuple):
 class Search:
     """What both methods share: α-CROWN's bounds, a gradient search, and the meaning of the gap."""
 
-    def __init__(self, network: Network, region: Region, specs: Tensor, gap: float, deadline: Deadline) -> None:
+    def __init__(self, network: Network, region: Region, specs: Tensor, gap: float, effort: Effort) -> None:
         """``specs`` is [spec, outputs]. The aim is a certified width within 1 + ``gap`` times the attained one."""
-        self._specs, self._gap, self._deadline = torch.cat([specs, -specs]), gap, deadline
+        self._specs, self._gap, self._effort = torch.cat([specs, -specs]), gap, effort
+        self._deadline = deadline = effort.deadline
         self._inputs = network.inputs
         self._root = open_root(network, region.box, region.polytope, self._specs[None], ALPHA_CROWN, deadline)
         self._bounds = self._root.bound[0].tolist()
@@ -54,7 +53,7 @@ class Search:
         self._incumbents.explore(deadline.share(0.15))
         # Rounding keeps bounds this far from the truth, even on a box of no width.
         relaxation, node = self._root.relaxation, self._root.objective.node
-        sizes = relaxation.size_of_terms(node) if node in network.layers else relaxation.ranges[node].magnitude
+        sizes = relaxation.size_of_terms(node) if node else relaxation.ranges[node].magnitude
         self._noise = (1e-9 * (self._specs.abs() @ sizes[0] + 1e-3)).tolist()
 
     def branch(self) -> Extremes:
@@ -62,49 +61,48 @@ class Search:
         self._deepen()
         relaxation, objective, _, _ = self._root
         cuts = cuts_of(self._root, self._cutoffs(), self._deadline)
-        tree = BranchAndBound(relaxation, objective, self._bounds, MEMORY, cuts)
-        clock, descending = Deadline(), 0.0
+        tree = BranchAndBound(relaxation, objective, self._bounds, SETTINGS.search_memory, cuts)
+
+        def attack(points: Tensor, owner: Tensor, thorough: bool) -> None:
+            self._incumbents.offer(points, owner, self._deadline, thorough)
+
         with task("Branch and bound", _total(self._deadline)) as advance:
-            while not self._deadline.passed and (turns := tree.unfinished(cutoffs := self._cutoffs())):
-                started = clock.elapsed
-                points, owner = tree.step(turns, cutoffs, self._deadline)
-                stepped = clock.elapsed
-                self._incumbents.offer(points, owner, self._deadline, descending < _DESCENT_SHARE * stepped)
-                descending += clock.elapsed - stepped
-                advance(clock.elapsed - started)
+            shown = self._deadline.elapsed
+            for _ in tree.rounds(self._cutoffs, attack, SETTINGS.attack_share, self._effort):
+                advance(-shown + (shown := self._deadline.elapsed))
         self._bounds = tree.bounds
-        return self._result([self._closed(spec) for spec in range(len(self._bounds))], self._deadline.passed)
+        return self._result([self._closed(spec) for spec in range(len(self._bounds))], self._effort.exhausted)
 
     def solve(self, solver: Solver, formulation: str) -> Extremes:
         """MILPs, easiest objective first, each with an equal share of the time that is left."""
         self._deepen()
         relaxation, node = self._root.relaxation, self._root.objective.node
-        if relaxation.network.has_products:
-            lowered = without_products(relaxation.network, relaxation.ranges)
+        if not relaxation.network.only_layers:
+            lowered = as_layers(relaxation.network, relaxation.ranges)
             node += len(lowered.nodes) - len(relaxation.network.nodes)
             relaxation = relax(lowered, relaxation.ranges[0], CROWN, len(lowered.nodes), self._deadline)
         closed, lock = [self._closed(spec) for spec in range(len(self._bounds))], threading.Lock()
         runs: dict[int, Refinement] = {}
 
-        def work(spec: int, deadline: Deadline) -> bool:
+        def work(spec: int, effort: Effort) -> bool:
             if spec not in runs:
                 runs[spec] = Refinement(relaxation, node, self._specs[spec], self._bounds[spec], solver, formulation)
             run = runs[spec]
             while not (run.exhausted or closed[spec]):
-                point = run.step(self._attained(spec), self._tolerance(spec), deadline)
+                point = run.step(self._attained(spec), self._tolerance(spec), effort)
                 with lock:
                     self._bounds[spec] = run.bound
                     if point is not None:
                         self._incumbents.offer(point, torch.tensor([spec], device=point.device), self._deadline, True)
                     closed[spec] = run.solved or self._closed(spec)
-                if deadline.passed or run.late:
+                if effort.exhausted or run.late:
                     break
             return closed[spec] or run.exhausted
 
         order = sorted(range(len(closed)), key=lambda spec: self._attained(spec) - self._bounds[spec])
         if not solver.used and order and not self._deadline.passed:
             closed[order[-1]] = False  # so that the solver asked for is tried at least once, and its faults show
-        left = take_turns([spec for spec in order if not closed[spec]], work, solver, self._deadline)
+        left = take_turns([spec for spec in order if not closed[spec]], work, solver, self._effort)
         return self._result([done or self._closed(spec) for spec, done in enumerate(closed)], bool(left))
 
     def _deepen(self) -> None:

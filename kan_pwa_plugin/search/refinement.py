@@ -1,4 +1,6 @@
-"""Bound one objective by a sequence of MILPs, spending more pieces where each optimum leans on the error."""
+"""Bound one objective by a sequence of MILPs, with more pieces wherever the last optimum relied on the approximation
+error.
+"""
 
 import math
 
@@ -8,24 +10,18 @@ from torch import Tensor
 from ..abstraction.certificates import Pieces, compact, interpolate
 from ..abstraction.knapsack import knapsack
 from ..abstraction.planning import Plan
+from ..branching.effort import Effort
 from ..branching.sensitivity import weighted_edges
 from ..branching.subproblems import Bounder, reduced_cost_tightening
 from ..clock import Deadline, OutOfTime
 from ..milp.encoding import encode, exact_pieces
 from ..milp.solvers import Solver
-from ..network.editing import merged
+from ..network.editing import with_outputs
 from ..numerics.interval import Interval
 from ..propagation.backward import CHORDS, Objective
 from ..propagation.methods import IBP, relax
 from ..propagation.relaxation import Relaxation
-
-_FIRST_PIECES, _FIRST_BUDGET = 4, 60  # for each neuron on average, and at least in all
-_CANDIDATES = 32
-# Each piece is cut into parts that need no binaries. That divides its error by their square, at the price of the
-# convex hull of the parts, which is far smaller: it ties the curves of a neuron together and vanishes at the knots.
-_PARTS = 3
-_LEANING = 0.1  # of the most that any neuron leans: refine those above this
-_PRECISION = 0.05  # of the gap that is left: solving more exactly is wasted while the pieces are coarse
+from ..settings import SETTINGS
 
 
 class Refinement:
@@ -40,17 +36,17 @@ class Refinement:
     ) -> None:
         """``root`` has one box, every node's range and no products. The objective is ``spec`` [size] of ``node``."""
         noise = root.rounding * (root.size_of_terms(node)[0] @ spec.abs())
-        nodes = list(root.network.nodes)
-        nodes[node] = merged(root.network.layers[node], spec[None], noise[None])
-        self._network, self._objective = root.network.with_nodes(nodes), Objective(node, spec.new_ones(1, 1, 1))
+        self._noise = float(noise)
+        self._network = with_outputs(root.network, root.ranges, node, spec[None], noise[None])
+        self._objective = Objective(node, spec.new_ones(1, 1, 1))
         self._solver, self._formulation = solver, formulation
         known = list(root.ranges)
         known[node] = Interval(spec.new_full((1, 1), bound), spec.new_full((1, 1), torch.inf))
-        start = relax(self._network, known[0], IBP, len(nodes), known=known)
+        start = relax(self._network, known[0], IBP, len(known), known=known)
         self._ranges, self._bounder = start.ranges, Bounder(start, weighted_edges(start, self._objective))
         self._linear = self._network.piecewise_linear
         # Without its binaries, only the incremental formulation is still the convex hull.
-        self._parts = _PARTS if formulation == "incremental" and not self._linear else 1
+        self._parts = SETTINGS.parts_per_piece if formulation == "incremental" and not self._linear else 1
         #: [neuron, knot] the knots with binaries, and [out] the sensitivities of each node's readers.
         self._knots: dict[int, Tensor] = {}
         self._sensitivity: dict[int, Tensor] = {}
@@ -58,23 +54,25 @@ class Refinement:
         #: Whether another step is pointless; whether the one MILP is solved; whether the last solve ran out of time.
         self.exhausted = self.solved = self.late = False
 
-    def step(self, attained: float, tolerance: float, deadline: Deadline) -> Tensor | None:
+    def step(self, attained: float, tolerance: float, effort: Effort) -> Tensor | None:
         """Solve one MILP. Some trace has the value ``attained``. Return the optimum's input [1, inputs], if any."""
         # Only traces at least as good as the known one matter. Keeping that one keeps the model feasible.
-        self._narrow(attained + tolerance, deadline)
+        self._narrow(attained + tolerance, deadline := effort.deadline)
         try:
             pieces = exact_pieces(self._network, self._ranges) if self._linear else self._pieces(deadline)
             encoding = encode(self._network, self._ranges, pieces, self._formulation, self._parts)
             deadline.check()
         except OutOfTime:
             return None
-        coarse = 0.0 if self._linear or math.isinf(attained) else _PRECISION * (attained - self.bound)
-        answer = self._solver.minimise(encoding, self._objective.node, max(tolerance / 2, coarse), deadline)
-        if answer.bound > attained + tolerance or answer.bound == math.inf:
+        coarse = 0.0 if self._linear or math.isinf(attained) else SETTINGS.milp_precision * (attained - self.bound)
+        nodes = int(effort.left) if effort.repeatable else None
+        answer = self._solver.minimise(encoding, self._objective.node, max(tolerance / 2, coarse), deadline, nodes)
+        effort.spend(max(1, answer.nodes))
+        if answer.bound > attained + self._noise or answer.bound == math.inf:
             self._solver.notes.append("a solver's bound contradicted a known input, and was ignored")
             self.exhausted = True
             return None
-        self.bound = max(self.bound, min(answer.bound, attained))
+        self.bound = max(self.bound, answer.bound)
         self.solved, self.late = self._linear and answer.optimal and answer.trace is not None, not answer.optimal
         self.exhausted = not self.late and (self._linear or answer.trace is None)
         if answer.trace is None:
@@ -119,8 +117,12 @@ class Refinement:
         relaxation = Relaxation(self._network.with_nodes(self._network.nodes[:count]), IBP.density)
         for bounds in self._ranges[:count]:
             relaxation.append(bounds)
-        plan = Plan(relaxation, "neuron", "backward", self._objective.specs[0, 0], 16, deadline, _CANDIDATES)
-        chosen = plan.breakpoints(knapsack(plan.costs, max(_FIRST_PIECES * len(plan.costs), _FIRST_BUDGET)))
+        plan = Plan(
+            relaxation, "neuron", "backward", self._objective.specs[0, 0], 16, deadline, SETTINGS.breakpoint_candidates
+        )
+        chosen = plan.breakpoints(
+            knapsack(plan.costs, max(SETTINGS.first_pieces * len(plan.costs), SETTINGS.first_budget))
+        )
         self._knots = {source: compact(part.points, part.keep[:, 0])[0] for source, part in chosen.items()}
         self._sensitivity = plan.sensitivities
 
@@ -139,5 +141,5 @@ class Refinement:
             added[source] = torch.lerp(*ends, knots.new_tensor([1 / 3, 2 / 3]))
         most = max(float(amount.max()) for amount in leaning.values())
         for source, knots in self._knots.items():
-            new = added[source].where(leaning[source] >= _LEANING * most, knots[:, :1])
+            new = added[source].where(leaning[source] >= SETTINGS.refinement_share * most, knots[:, :1])
             self._knots[source] = torch.cat([knots, new], 1)

@@ -17,11 +17,7 @@ from ..propagation.backward import Objective, Slopes
 from ..propagation.methods import CROWN, THOROUGH, Method, bound_objective, relax
 from ..propagation.relaxation import Relaxation
 from ..propagation.semidefinite import Quadratic, with_cuts
-
-_BASIS_VALUES = 2**15  # at a point of all the boxes that are relaxed together
-_WORTH_SQUARES = 0.1  # of the gap that is left: what quadratic inequalities must have gained
-_MOST_CUTS, _MOST_CUT_CURVES = 32, 2**15  # a curve takes about 10 kB while it is made
-_FEWEST_CUT_NEURONS = 16  # fewer are soon split, and cuts only slow that down
+from ..settings import SETTINGS
 
 
 class Root(NamedTuple):
@@ -74,24 +70,24 @@ def deepened(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> Root:
 
 def cuts_of(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> tuple[Relaxation, Slopes] | None:
     """For one box: the result of ``with_cuts``, if the inequalities are worth carrying through a search."""
-    if root.quadratic is None or len(cutoffs) > _MOST_CUTS or not _squares_pay(root, cutoffs):
+    if root.quadratic is None or len(cutoffs) > SETTINGS.most_cuts or not _squares_pay(root, cutoffs):
         return None
     hidden, curves = root.quadratic.offsets.shape[-1], root.quadratic.curves.shape[:3].numel()
-    if deadline.passed or hidden < _FEWEST_CUT_NEURONS or curves > _MOST_CUT_CURVES:
+    if deadline.passed or hidden < SETTINGS.fewest_cut_neurons or curves > SETTINGS.most_cut_curves:
         return None
     return with_cuts(root.relaxation, root.quadratic)
 
 
 def _squares_pay(root: Root, cutoffs: Sequence[float]) -> bool:
     gap = float((root.bound.new_tensor(cutoffs) - root.bound).relu().sum())
-    return root.quadratic is not None and root.quadratic.gain > _WORTH_SQUARES * gap > 0
+    return root.quadratic is not None and root.quadratic.gain > SETTINGS.semidefinite_gain * gap > 0
 
 
 def propagate(
     network: Network, box: Interval, polytope: Polytope | None, specs: Tensor, method: Method, deadline: Deadline
 ) -> Tensor:
     """The same bounds [box, spec] for many boxes, a modest number at a time."""
-    size = max(1, _BASIS_VALUES * (64 if box.lower.is_cuda else 1) // network.widest)
+    size = max(1, SETTINGS.batch_elements * (64 if box.lower.is_cuda else 1) // network.widest)
     parts = []
     with task("Bounding boxes", len(box.lower)) as advance:
         for start in range(0, len(box.lower), size):

@@ -5,18 +5,20 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from ..clock import Deadline
+from ..branching.effort import Effort
 from ..milp.solvers import Solver
 from ..progress import task
 
 
-def take_turns(
-    order: list[int], work: Callable[[int, Deadline], bool], solver: Solver, deadline: Deadline
-) -> list[int]:
+def take_turns(order: list[int], work: Callable[[int, Effort], bool], solver: Solver, effort: Effort) -> list[int]:
     """Call ``work``, which says whether it finished, with an equal share of the time that is left.
 
     An unfinished objective gets another turn if the others leave more time than it had. Return the unfinished ones.
     """
+    deadline = effort.deadline
+    if effort.repeatable:  # one objective after the other, each with an equal share of the solver's nodes
+        shares = (Effort(deadline, int(effort.left) // len(order)) for _ in order)
+        return [spec for spec, share in zip(order, shares, strict=True) if share.exhausted or not work(spec, share)]
     waiting, late, lock = list(order), [], threading.Lock()
     had: dict[int, float] = {}
 
@@ -31,7 +33,7 @@ def take_turns(
                 late.append(spec)
                 continue
             had[spec] = share.remaining
-            if work(spec, share):
+            if work(spec, Effort(share)):
                 advance(1)
             else:
                 unfinished.append(spec)

@@ -9,9 +9,9 @@ from torch import nn
 
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.branching.change_of_basis import change_of_basis
+from kan_pwa_plugin.branching.effort import Effort
 from kan_pwa_plugin.branching.input_splitting import InputSplitting
 from kan_pwa_plugin.branching.neuron_splitting import NeuronSplitting
-from kan_pwa_plugin.clock import Deadline
 from kan_pwa_plugin.network.editing import with_constraints
 from kan_pwa_plugin.numerics.interval import Interval
 from kan_pwa_plugin.numerics.rounding import radius_of
@@ -37,10 +37,10 @@ def around(points, within):
 
 
 @given(st.floats(-3, 3), st.floats(-3, 3))
-def test_the_extremes_of_a_parabola(line, bulge):
+def test_the_extremes_of_a_parabola(line, quadratic):
     t = np.linspace(-1, 1, 20001)
-    values = line * t + bulge * (1 - 2 * t**2)
-    found = extremes(*torch.tensor([[line], [bulge]], dtype=torch.float64))
+    values = line * t + quadratic * (1 - 2 * t**2)
+    found = extremes(*torch.tensor([[line], [quadratic]], dtype=torch.float64))
     assert [side.item() for side in found] == pytest.approx([values.min(), values.max()], abs=1e-7)
 
 
@@ -57,8 +57,8 @@ def test_fits_hold_on_new_and_on_stored_windows(name, memory):
             for reader, (fit, ranges) in windows.fit(bounds).items():
                 curves = torch.einsum("onb,nbx->onx", edges.weights[reader], edges.values(z.T))
                 assert ((ranges.lower <= curves) & (curves <= ranges.upper)).all()
-                shape = fit.slope * offset + fit.bulge * (1 - 2 * (offset / radius_of(bounds)) ** 2)
-                assert ((curves.sum(1) - fit.level - shape.sum(1)).abs() <= fit.rest).all()
+                shape = fit.slope * offset + fit.shapes * (1 - 2 * (offset / radius_of(bounds)) ** 2)
+                assert ((curves.sum(1) - fit.level - shape.sum(1)).abs() <= fit.remainder).all()
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -70,9 +70,9 @@ def test_a_sweep_contains_every_trace(name):
         x = sample(root.ranges[0], 300)
         y = x if frame is None else torch.linalg.solve(frame, x.T).T
         assert ((box.lower <= y) & (y <= box.upper)).all()
-        swept = AffinePass(root, frame, 2**22).over(around(y, box))
-        assert not swept.empty.any()
-        for values, bounds in zip(network.trace(x), swept.ranges, strict=True):
+        found = AffinePass(root, frame, 2**22).over(around(y, box))
+        assert not found.empty.any()
+        for values, bounds in zip(network.trace(x), found.ranges, strict=True):
             assert ((bounds.lower <= values.T) & (bounds.upper >= values.T)).all()
 
 
@@ -88,7 +88,7 @@ def converge(root, objective, least, margin):
     """The cutoff is above the minimum, so no attained value can hide a box that was wrongly closed."""
     tree, cutoffs = InputSplitting(root, objective, [-np.inf], 2**26), [least + margin]
     for _ in range(25):
-        tree.step(tree.unfinished(cutoffs), cutoffs, Deadline())
+        tree.step(tree.unfinished(cutoffs), cutoffs, Effort())
         assert tree.bounds[0] <= least + 1e-12
         if tree.bounds[0] > least - margin:
             return
@@ -140,5 +140,5 @@ def test_a_cell_without_a_finite_slack_falls_back_on_the_root(activation, radius
         objective = Objective(len(network.nodes) - 1, torch.tensor([[[1.0, 0.0]]]).double())
         tree, cutoffs = kind(root, objective, [-1e9], 2**26), [least + 0.1]
         for _ in range(3):
-            tree.step(tree.unfinished(cutoffs), cutoffs, Deadline())
+            tree.step(tree.unfinished(cutoffs), cutoffs, Effort())
     assert -1e9 < tree.bounds[0] <= least

@@ -14,7 +14,7 @@ from kan_pwa_plugin.numerics.interval import Interval
 from kan_pwa_plugin.propagation.ascent import free_sites
 from kan_pwa_plugin.propagation.backward import Objective, Slopes, backward
 from kan_pwa_plugin.propagation.methods import CROWN, Method, relax
-from kan_pwa_plugin.propagation.supergradient import forward
+from kan_pwa_plugin.propagation.supergradient import supergradient
 from kan_pwa_plugin.propagation.tables import SharedTable
 from kan_pwa_plugin.propagation.zonotopes import Zonotopes
 from tests.tools import assert_contains, attained, box_of, family, rbf_network, sample, width
@@ -51,7 +51,7 @@ def test_any_slopes_give_a_sound_bound(name, seed, radius):
 def test_forward_pass_is_the_gradient(name):
     relaxation, objective, offsets = problem(name, 1, 0.3)
     found = backward(relaxation, objective, Slopes(offsets), rough=True)
-    mismatch = forward(relaxation, Slopes(offsets), found).mismatch
+    mismatch = supergradient(relaxation, Slopes(offsets), found).mismatch
     for site, offset in offsets.items():
         moved = backward(relaxation, objective, Slopes({**offsets, site: offset + 1e-7}), rough=True)
         torch.testing.assert_close((moved.bound - found.bound) / 1e-7, mismatch[site].sum(-1), atol=1e-4, rtol=1e-4)
@@ -111,7 +111,7 @@ def test_each_method_is_at_least_as_tight_as_the_one_before(seed, radius):
 def test_zonotopes_contain_every_trace_however_long_the_ranges(name, seed, radius):
     relaxation = problem(name, seed, radius)[0]
     zonotopes = Zonotopes(relaxation)
-    for index, values in enumerate(relaxation.network.trace(sample(relaxation.ranges[0], 2000, seed))):
+    for index, values in enumerate(relaxation.network.trace(sample(relaxation.ranges[0], 2000, seed))[1:], 1):
         bounds = zonotopes.range(index)
         assert ((bounds.lower <= values) & (values <= bounds.upper)).all()
 
@@ -133,6 +133,6 @@ def test_underflow_loses_nothing(method):
     plain = rbf_network([2, 2, 2, 1])
     (term,) = plain.layers[3].curves
     faint = plain.with_nodes(
-        [*plain.nodes[:3], replace(plain.nodes[3], curves=(replace(term, weight=term.weight * 1e-165),))]
+        [*plain.nodes[:3], replace(plain.nodes[3], curves=(Curves(term.source, term.basis, term.weight * 1e-165),))]
     )
     assert_contains(kp.bounds(faint, -0.05, 0.15, method), *attained(faint, box_of(faint, -0.05, 0.15)))

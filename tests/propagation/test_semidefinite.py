@@ -13,8 +13,9 @@ from kan_pwa_plugin.clock import NEVER, Deadline
 from kan_pwa_plugin.numerics.eigenvalues import TopEigenpairs, certified_ratio
 from kan_pwa_plugin.propagation.backward import CHORDS, Objective, backward
 from kan_pwa_plugin.propagation.methods import ALPHA_CROWN, CROWN, bound_objective, relax
-from kan_pwa_plugin.propagation.semidefinite import tighten, tightening, with_cuts
+from kan_pwa_plugin.propagation.semidefinite import tighten, with_cuts
 from kan_pwa_plugin.search import root as roots
+from kan_pwa_plugin.settings import SETTINGS
 from tests.families.models import FAMILIES
 from tests.tools import assert_contains, attained, box_of, family, rbf_network, sample, width
 
@@ -108,14 +109,14 @@ def test_cuts_are_not_made_too_late_or_too_large(monkeypatch):
     cutoffs = (root.bound[0] + root.quadratic.gain).tolist()
     assert roots.cuts_of(root, cutoffs, NEVER) is not None
     assert roots.cuts_of(root, cutoffs, Deadline(0)) is None
-    monkeypatch.setattr(roots, "_MOST_CUT_CURVES", 2 * (80 + 16) - 1)
+    monkeypatch.setattr(SETTINGS, "most_cut_curves", 2 * (80 + 16) - 1)
     assert roots.cuts_of(root, cutoffs, NEVER) is None
 
 
 def test_boxes_and_specs_in_parts_give_the_same_bounds(monkeypatch):
     network, centres = rbf_network([20, 8, 2], 1), np.random.default_rng(0).uniform(-1, 1, (3, 20))
     whole = kp.bounds(network, centres - 0.1, centres + 0.1, "alpha-crown")
-    monkeypatch.setattr(tightening, "_ELEMENTS", 1)
+    monkeypatch.setattr(SETTINGS, "lifting_elements", 1)
     parts = kp.bounds(network, centres - 0.1, centres + 0.1, "alpha-crown")
     ranges = [attained(network, box_of(network, centre - 0.1, centre + 0.1)) for centre in centres]
     for result in whole, parts:

@@ -11,10 +11,10 @@ import kan_pwa_plugin as kp
 from kan_pwa_plugin.abstraction.building import Recipe, build
 from kan_pwa_plugin.attack.region import Polytope, Region
 from kan_pwa_plugin.branching.branch_and_bound import BranchAndBound
+from kan_pwa_plugin.branching.effort import Effort
 from kan_pwa_plugin.branching.input_splitting import InputSplitting
 from kan_pwa_plugin.branching.neuron_splitting import NeuronSplitting
 from kan_pwa_plugin.branching.pool import Pool
-from kan_pwa_plugin.clock import Deadline
 from kan_pwa_plugin.milp.solvers import Solver
 from kan_pwa_plugin.propagation.backward import Objective
 from kan_pwa_plugin.propagation.methods import CROWN, relax
@@ -35,7 +35,7 @@ def test_branching_alone_finds_the_minimum_and_never_passes_it(kind, seed):
     least, root = network(GRID).min().item(), relax(network, box_of(network, -1, 1), CROWN, 4)
     tree, cutoffs = kind(root, Objective(3, torch.ones(1, 1, 1).double()), [-np.inf], 2**24), [least + 0.02]
     for _ in range(60):
-        tree.step(tree.unfinished(cutoffs), cutoffs, Deadline())
+        tree.step(tree.unfinished(cutoffs), cutoffs, Effort())
         assert tree.bounds[0] <= least
         if tree.bounds[0] > least - 0.01:
             return
@@ -82,9 +82,9 @@ def test_no_time_at_all_still_gives_a_sound_bound(method):
 
 def test_ctrl_c_ends_the_search_with_a_sound_bound(monkeypatch):
     class Interrupted(BranchAndBound):
-        def step(self, *arguments):
+        def rounds(self, *arguments):
             os.kill(os.getpid(), signal.SIGINT)
-            return super().step(*arguments)
+            return super().rounds(*arguments)
 
     monkeypatch.setattr(extremes, "BranchAndBound", Interrupted)
     network = rbf_network([6, 8, 8, 1])
@@ -108,7 +108,7 @@ def test_a_conjunction_is_decided_on_either_side_of_its_threshold(margin, verdic
     def confirm(_index, x):
         return bool((x @ on_inputs.T + network(x) @ on_outputs.T <= case.limit).all(1).any())
 
-    assert decide(network, [case], confirm, Deadline(120)) == verdict
+    assert decide(network, [case], confirm, Effort()) == verdict
 
 
 @pytest.mark.parametrize("name", ["fastkan", "efficient-kan", "mlp-relu"])
@@ -121,8 +121,10 @@ def test_tensors_are_made_on_the_network_s_device(name):
     with torch.device("meta"), torch.no_grad():
         region = Region(box, polytope, polytope.deepest_point(box))
         for found in (
-            extremes.Search(network, region, specs, 0.0, Deadline(1)).branch(),
-            extremes.Search(network, region, specs, 0.0, Deadline(1)).solve(Solver("highs"), "incremental"),
+            extremes.Search(network, region, specs, 0.0, Effort(max_subproblems=100)).branch(),
+            extremes.Search(network, region, specs, 0.0, Effort(max_subproblems=100)).solve(
+                Solver("highs"), "incremental"
+            ),
         ):
             assert (found.bound <= found.attained).all()
         abstractions = [build(network, box, Recipe(breakpoints=mode)) for mode in ("edge", "neuron")]
@@ -142,4 +144,4 @@ def test_cases_on_one_box_of_a_wide_network_are_decided(margin, verdict):
     def confirm(index, x):
         return bool((network(x)[:, index] <= limits[index]).any())
 
-    assert decide(network, cases, confirm, Deadline(120)) == verdict
+    assert decide(network, cases, confirm, Effort()) == verdict

@@ -12,10 +12,9 @@ from ...bases.expression import Expr, Z, substitute
 from ...bases.formulas import ACTIVATIONS
 from ...bases.recognise import basis_for
 from ...errors import ModelError
-from ...network.editing import renumbered
 from ...network.graph import Network
-from ...network.layer_norm import append_layer_norm
-from ...network.nodes import Curves, Input, Layer, Linear, Node
+from ...network.nodes import Curves, Input, Layer, Linear, Node, append_layer_norm
+from ...network.operators import Dense, Diagonal, Operator
 
 
 class Chain:
@@ -44,7 +43,7 @@ class Chain:
 
     def layer(self, bias: Tensor, terms: Iterable[Linear | Curves], label: str) -> None:
         """Make a bias plus terms, which read closed nodes, the current value."""
-        terms = [term for term in terms if term.weight.any()]
+        terms = [term for term in terms if term.operator.weight.any()]
         linear = tuple(term for term in terms if isinstance(term, Linear))
         curves = tuple(term for term in terms if isinstance(term, Curves))
         if not terms:
@@ -54,26 +53,25 @@ class Chain:
     def affine(self, weight: Tensor, bias: Tensor, label: str) -> None:
         """Apply ``weight`` [out, neuron], or [out] for a diagonal matrix, and add ``bias`` [out]."""
         self.expect(weight.shape[-1], label)
+        operator = Diagonal(weight[:, None]) if weight.ndim == 1 else Dense(weight)
         if self._open is None:
-            self.layer(bias, [Linear(self.close(), weight.diag() if weight.ndim == 1 else weight)], label)
+            self.layer(bias, [Linear(self.close(), operator)], label)
             return
 
-        def mapped(tensor: Tensor) -> Tensor:
-            rows = tensor.reshape(len(tensor), -1)
-            rows = weight[:, None] * rows if weight.ndim == 1 else weight @ rows
-            return rows.reshape(-1, *tensor.shape[1:])
+        def after(inner: Operator) -> Operator:
+            return inner.scaled(weight) if weight.ndim == 1 else Dense(inner.pull(weight) + 0.0)
 
         self._open = replace(
             self._open,
-            bias=mapped(self._open.bias) + bias,
-            linear=tuple(replace(term, weight=mapped(term.weight)) for term in self._open.linear),
-            curves=tuple(replace(term, weight=mapped(term.weight)) for term in self._open.curves),
+            bias=(weight * self._open.bias if weight.ndim == 1 else (weight @ self._open.bias[:, None])[:, 0]) + bias,
+            linear=tuple(term.changed(operator=after(term.operator)) for term in self._open.linear),
+            curves=tuple(term.changed(operator=after(term.operator)) for term in self._open.curves),
         )
 
     def activate(self, expr: Expr, label: str) -> None:
         """Apply one function to each entry."""
-        identity = torch.eye(self.size, dtype=torch.float64)
-        self.layer(identity.new_zeros(self.size), activation_terms(self.close(), expr, identity), label)
+        ones = torch.ones(self.size, dtype=torch.float64)
+        self.layer(0 * ones, activation_terms(self.close(), expr, Diagonal(ones[:, None])), label)
 
     def normalise(self, epsilon: float, label: str) -> int:
         """Apply LayerNorm without its scale and shift, and return the position of the result."""
@@ -85,7 +83,7 @@ class Chain:
         self._assumptions += [note for note in other.assumptions if note not in self._assumptions]
         start = self.close()
         position = list(range(start, start + len(other.nodes)))
-        self.nodes += [renumbered(node, position) for node in other.nodes[1:]]
+        self.nodes += [node.renumbered(position) for node in other.nodes[1:]]
         last = self.nodes[-1]
         if len(other.nodes) > 1 and isinstance(last, Layer) and last.limits is None:
             self._open = last
@@ -101,14 +99,14 @@ class Chain:
         return network
 
 
-def activation_terms(source: int, expr: Expr, weight: Tensor) -> list[Linear | Curves]:
+def activation_terms(source: int, expr: Expr, weight: Tensor | Operator) -> list[Linear | Curves]:
     """The term ``weight @ expr(z)``, with ``weight`` [out, neuron]."""
     if expr is ACTIVATIONS["zero"]:
         return []
     if expr is Z:
         return [Linear(source, weight)]
     name = next((name for name, known in ACTIVATIONS.items() if known is expr), None)
-    return [Curves(source, _named_basis(name) if name else basis_for(expr), weight.unsqueeze(-1))]
+    return [Curves(source, _named_basis(name) if name else basis_for(expr), weight)]
 
 
 def rescaled(expr: Expr, scale: Tensor, shift: Tensor) -> Expr:

@@ -9,8 +9,7 @@ import torch
 from scipy import sparse
 
 from ...bases.basis import Basis
-from ...network.layer_norm import append_layer_norm
-from ...network.nodes import Curves, Input, Layer, Linear, Node, Product
+from ...network.nodes import Curves, Input, Layer, Linear, Node, Product, append_layer_norm
 from ...numerics.interval import Interval
 from .atoms import INPUT, NORMALISED, PRODUCT, SUM, VARIABLE, Atoms
 from .curves import basis_of

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from ...errors import ModelError
 from ...network.graph import Network
-from ...network.nodes import Layer, Node
+from ...network.nodes import Node
+from ...numerics.interval import Interval
 from .replay import Session
 
 _POINTS = 16
@@ -88,12 +89,9 @@ def _rounding_effect(network: Network, x: np.ndarray, y: np.ndarray, epsilon: fl
 
 def _magnitude(node: Node, value: Tensor, earlier: list[Tensor]) -> Tensor:
     """[batch, size] the size of what a node adds up. Fast kernels err by a rounding of 1 even where φ is small."""
-    if not isinstance(node, Layer):
+    if not earlier:
         return value.abs()
-    total = node.bias.abs()
-    for linear in node.linear:
-        total = total + earlier[linear.source].abs() @ linear.weight.abs().T
+    total = node.magnitude([Interval(z, z) for z in earlier])
     for curves in node.curves:
-        features = curves.basis.values(earlier[curves.source].T.contiguous()).abs() + 1
-        total = total + (curves.weight.abs().flatten(1) @ features.flatten(0, 1)).T
+        total = total + curves.operator.absolute.apply(curves.features(earlier[curves.source]).abs() + 1)
     return total

@@ -9,13 +9,12 @@ from onnx import TensorProto, helper, numpy_helper
 from torch import Tensor
 
 from ... import __version__
-from ...bases.elementary import InverseSquareRoot, SmoothSign, Square
 from ...bases.expression import Expr, fold
 from ...bases.recognise import expression_of
 from ...errors import ModelError
 from ...files import PathLike, write_bytes
 from ...network.graph import Network
-from ...network.nodes import Curves, Layer, Normalised, Product
+from ...network.nodes import Curves
 from .check import compare
 from .file import ASSUMPTIONS, serialise
 from .ranges import TRUTHS
@@ -74,61 +73,26 @@ class _Writer:
         self.nodes: list[onnx.NodeProto] = []
         self.weights: list[TensorProto] = []
         self._place = "input"
-        self._tensors = {0: "x" if len(network.input_shape) == 1 else self._operator("Flatten", "x")}
+        self._tensors = {0: "x" if len(network.input_shape) == 1 else self.operator("Flatten", "x")}
         self._features: dict[tuple[int, object], str] = {}
 
     def write(self) -> str:
         nodes = self.network.nodes
-        normalised = {index: found for index in range(len(nodes)) if (found := self._normalises(index)) is not None}
         needed = {len(nodes) - 1}
         for index in reversed(range(len(nodes))):
             if index in needed:
-                needed.update(normalised[index][:1] if index in normalised else nodes[index].sources)
+                needed.update(nodes[index].written_from(nodes))
         for index in sorted(needed - {0}):
-            node, self._place = nodes[index], self.network.describe(index)
-            if index in normalised:
-                source, epsilon = normalised[index]
-                raw, scale = self._tensors[source], self._weight(torch.ones(node.size))
-                self._tensors[index] = self._operator("LayerNormalization", raw, scale, epsilon=float(epsilon))
-            elif isinstance(node, Product):
-                self._tensors[index] = self._operator("Mul", self._tensors[node.left], self._tensors[node.right])
-            else:
-                assert isinstance(node, Layer)
-                self._tensors[index] = self._layer(node)
+            self._place = self.network.describe(index)
+            self._tensors[index] = nodes[index].write(
+                self, [self._tensors[i] for i in nodes[index].written_from(nodes)]
+            )
         return self._tensors[len(nodes) - 1]
 
-    def _normalises(self, index: int) -> tuple[int, float] | None:
-        """The node of which this one is the LayerNorm, if it is, and the epsilon."""
-        node, layers = self.network.nodes[index], self.network.layers
-        for pair in layers[index].curves if index in layers else ():
-            if isinstance(pair.basis, SmoothSign):
-                return layers[pair.source].linear[0].source, pair.basis.epsilon
-        if not isinstance(node, Normalised):
-            return None
-        place = node.right
-        for family in (InverseSquareRoot, Square):
-            curves = layers[place].curves if place in layers else ()
-            if len(curves) != 1 or not isinstance(curves[0].basis, family):
-                return None
-            place = curves[0].source
-        centring = torch.eye(node.size, dtype=torch.float64) - 1 / node.size
-        centred = layers.get(node.left)
-        if centred and not centred.curves and len(centred.linear) == 1 and not centred.bias.any():
-            (term,) = centred.linear
-            return term.source if torch.equal(term.weight.cpu(), centring) else node.left, node.epsilon
-        return node.left, node.epsilon
+    def tensor(self, index: int) -> str:
+        return self._tensors[index]
 
-    def _layer(self, layer: Layer) -> str:
-        terms = [(self._tensors[term.source], term.weight) for term in layer.linear]
-        terms += [self._curves(term) for term in layer.curves]
-        # A constant layer still needs the batch axis, which it takes from the input.
-        (features, weight), *others = terms or [(self._tensors[0], torch.zeros(layer.size, self.network.inputs))]
-        total = self._operator("Gemm", features, self._weight(weight), self._weight(layer.bias), transB=1)
-        for features, weight in others:
-            total = self._operator("Add", total, self._operator("MatMul", features, self._weight(weight.T)))
-        return total
-
-    def _curves(self, term: Curves) -> tuple[str, Tensor]:
+    def curves(self, term: Curves) -> tuple[str, Tensor]:
         """The features [batch, neuron · basis] of a term, and their weights [out, neuron · basis]."""
         expr = expression_of(term.basis)
         if expr is None:
@@ -138,12 +102,12 @@ class _Writer:
             )
         key = (term.source, term.basis)
         if key not in self._features:
-            z = self._operator("Unsqueeze", self._tensors[term.source], self._stored(np.array([2], np.int64)))
+            z = self.operator("Unsqueeze", self._tensors[term.source], self._stored(np.array([2], np.int64)))
             if expr.value is not None:
-                values = self._operator("Add", self._operator("Mul", z, self._weight(0.0)), self._weight(expr.value))
+                values = self.operator("Add", self.operator("Mul", z, self.weight(0.0)), self.weight(expr.value))
             else:
                 values = self._expression(expr, z)
-            self._features[key] = self._operator("Flatten", values)
+            self._features[key] = self.operator("Flatten", values)
         weight = term.weight.sum(-1) if expr.shape[1] == 1 else term.weight
         return self._features[key], weight.flatten(1)
 
@@ -154,25 +118,25 @@ class _Writer:
         def typed(name: str, truth: bool) -> str:
             if (name in truths) == truth:
                 return name
-            return self._operator("Cast", name, to=TensorProto.BOOL if truth else TensorProto.FLOAT)
+            return self.operator("Cast", name, to=TensorProto.BOOL if truth else TensorProto.FLOAT)
 
         def visit(node: Expr, operands: list[str]) -> str:
             if not operands:
-                return z if node.value is None else self._weight(node.value)
+                return z if node.value is None else self.weight(node.value)
             booleans = _TRUTH_OPERANDS.get(node.op, 0)
-            result = self._operator(node.op, *(typed(name, place < booleans) for place, name in enumerate(operands)))
+            result = self.operator(node.op, *(typed(name, place < booleans) for place, name in enumerate(operands)))
             if node.op in TRUTHS:
                 truths.add(result)
             return result
 
         return typed(fold(expr, visit), False)
 
-    def _operator(self, op: str, *inputs: str, **attributes: Any) -> str:
+    def operator(self, op: str, *inputs: str, **attributes: Any) -> str:
         name = f"{self._place}/{op}_{len(self.nodes)}"
         self.nodes.append(helper.make_node(op, inputs, [name], name=name, **attributes))
         return name
 
-    def _weight(self, value: Tensor | float) -> str:
+    def weight(self, value: Tensor | float) -> str:
         exact = torch.as_tensor(value).detach().cpu()
         if (exact.float().isinf() & exact.isfinite()).any():
             raise ModelError(f"cannot write {self._place} as ONNX: it has weights too large for float32")

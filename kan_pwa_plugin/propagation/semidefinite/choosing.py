@@ -9,15 +9,9 @@ from torch.nn.functional import pad
 from ...clock import Deadline
 from ...numerics.eigenvalues import TopEigenpairs
 from ...numerics.rounding import UNDERFLOW
+from ...settings import SETTINGS
 from .inequality import Choice, row_weights, rows_of, times_form
 from .lifting import Lifting
-
-_POINTS = 32
-_FIRST_RATE, _LAST_RATE = 0.2, 0.02
-_FIRST_TEMPERATURE, _LAST_TEMPERATURE = 0.07, 0.003  # how much minima and the largest eigenvalue are smoothed
-_MOMENTUM, _MEMORY = 0.8, 0.95
-_FIRST_CURVATURE = 0.3
-_LOG_REACH = 4  # how far log b may move
 
 
 def choose(lifting: Lifting, effects: Tensor, steps: int, deadline: Deadline) -> Choice:
@@ -29,38 +23,40 @@ def choose(lifting: Lifting, effects: Tensor, steps: int, deadline: Deadline) ->
         if deadline.passed:
             break
         gradient = smoothed.gradient(
-            point, _FIRST_TEMPERATURE * (_LAST_TEMPERATURE / _FIRST_TEMPERATURE) ** (step / steps)
+            point,
+            SETTINGS.first_temperature * (SETTINGS.last_temperature / SETTINGS.first_temperature) ** (step / steps),
         )
-        momentum.lerp_(gradient, 1 - _MOMENTUM)
-        power.lerp_(gradient.square(), 1 - _MEMORY)
-        rate = _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** (step / steps)
-        rate *= (1 - _MEMORY ** (step + 1)) ** 0.5 / (1 - _MOMENTUM ** (step + 1))
+        momentum.lerp_(gradient, 1 - SETTINGS.first_moment)
+        power.lerp_(gradient.square(), 1 - SETTINGS.second_moment)
+        rate = SETTINGS.first_rate * (SETTINGS.last_rate / SETTINGS.first_rate) ** (step / steps)
+        rate *= (1 - SETTINGS.second_moment ** (step + 1)) ** 0.5 / (1 - SETTINGS.first_moment ** (step + 1))
         point.add_((momentum / power.sqrt()).nan_to_num_(0, 0, 0), alpha=rate)
     slopes, curvatures, weights, centres = (part.double() for part in smoothed.choice(point)[:4])
     slopes, curvatures = slopes * smoothed.scale, curvatures * smoothed.scale
     coefficients = effects + slopes @ lifting.hidden.effects
-    return Choice(slopes, curvatures, weights, centres, coefficients[..., smoothed.rests :], coefficients)
+    return Choice(slopes, curvatures, weights, centres, coefficients[..., smoothed.residuals :], coefficients)
 
 
 class _Smoothed:
     """The bound as a function of a point [box, spec, parameter], in whose units all steps can have the same size."""
 
     def __init__(self, lifting: Lifting, effects: Tensor) -> None:
-        (_, neurons, count, _), hidden = lifting.rests.shape, lifting.mixing.shape[1]
-        self._lifting, self._inputs, self.rests = lifting, neurons - hidden, neurons * count
+        (_, neurons, count, _), hidden = lifting.residuals.shape, lifting.mixing.shape[1]
+        self._lifting, self._inputs, self.residuals = lifting, neurons - hidden, neurons * count
         self._parts = [hidden, hidden, lifting.mixing.shape[-1], len(lifting.kept)]
-        own, products = effects[..., : self.rests].unflatten(-1, (neurons, count)), effects[..., self.rests :].abs()
-        curves = own[:, :, self._inputs :].transpose(1, 2) @ lifting.rests[:, self._inputs :]
+        own, products = (
+            effects[..., : self.residuals].unflatten(-1, (neurons, count)),
+            effects[..., self.residuals :].abs(),
+        )
+        curves = own[:, :, self._inputs :].transpose(1, 2) @ lifting.residuals[:, self._inputs :]
         heights = (curves.amax(-1) - curves.amin(-1)).mT
         heights = heights.index_add(-1, lifting.left, products).index_add(-1, lifting.right, products)
         #: [box, spec, 1] how far the hidden neurons stray from their chords, in all. The objective is divided by it.
         self.scale = heights.sum(-1, keepdim=True) + UNDERFLOW
         self._unit = (heights / self.scale + 0.25 / hidden).float()
 
-        peaks = lifting.rests.abs().amax(-1, keepdim=True) + UNDERFLOW
-        sizes = pad(peaks.flatten(1), (0, len(lifting.left)), value=1).unsqueeze(1)
-        self._goal, self._model = (_single(part * sizes) for part in (effects / self.scale, lifting.hidden.effects))
-        self._table = _thinned(lifting, lifting.rests / peaks)
+        self._goal, self._model = _single(effects / self.scale), _single(lifting.hidden.effects)
+        self._table = _thinned(lifting)
         self._centre, mixing = _single(lifting.hidden.centre).unsqueeze(1), _single(lifting.mixing)
         self._loadings, self._eigenpairs = mixing[..., : len(lifting.kept)], TopEigenpairs(mixing)
         weights = (self._unit @ mixing.square()).sqrt()
@@ -74,10 +70,12 @@ class _Smoothed:
     def choice(self, point: Tensor) -> Choice:
         """This also moves ``point`` back within its bounds."""
         slopes, curvatures, logs, centres = point.split(self._parts, -1)
-        slopes, curvatures = self._unit * slopes, self._unit * (_FIRST_CURVATURE + curvatures)
-        weights = self._weights * logs.clamp_(-_LOG_REACH, _LOG_REACH).exp()
+        slopes, curvatures = self._unit * slopes, self._unit * (SETTINGS.first_curvature + curvatures)
+        weights = self._weights * logs.clamp_(-SETTINGS.weight_reach, SETTINGS.weight_reach).exp()
         coefficients = self._goal + slopes @ self._model
-        return Choice(slopes, curvatures, weights, centres.clamp_(-1, 1), coefficients[..., self.rests :], coefficients)
+        return Choice(
+            slopes, curvatures, weights, centres.clamp_(-1, 1), coefficients[..., self.residuals :], coefficients
+        )
 
     def gradient(self, point: Tensor, temperature: float) -> Tensor:
         """Each entry up to a positive factor, which Adam does not see."""
@@ -91,11 +89,11 @@ class _Smoothed:
         prices = choice.weights * ratio
 
         # Each neuron's smoothed minimum is reached by a distribution on its points, whose moments are all that matters.
-        middle, (_, neurons, count, _) = self._centre + centres @ self._loadings.mT, lifting.rests.shape
-        own = choice.coefficients[..., : self.rests].unflatten(-1, (neurons, count))
+        middle, (_, neurons, count, _) = self._centre + centres @ self._loadings.mT, lifting.residuals.shape
+        own = choice.coefficients[..., : self.residuals].unflatten(-1, (neurons, count))
         mix = torch.cat([own, row_weights(lifting, choice._replace(weights=prices), middle)], -1).transpose(1, 2)
         moments = ((mix @ self._table).mul_(self._crowd / -temperature).softmax(-1) @ self._table.mT).transpose(1, 2)
-        rests, first, second, taus = moments.split([count, *2 * [lifting.features.shape[2]], 3], -1)
+        residuals, first, second, taus = moments.split([count, *2 * [lifting.features.shape[2]], 3], -1)
         first, second = first.flatten(2)[..., kept], second.flatten(2)[..., kept]
         tau, square, sag = taus[:, :, self._inputs :].unbind(-1)
         paid = prices * pad(second + centres * (centres - 2 * first), (0, prices.shape[-1] - len(kept)), value=1)
@@ -105,7 +103,7 @@ class _Smoothed:
         products = (swings[:, :, left] * swings[:, :, right]).sum(-1) + tau[..., left] * middle[..., right]
         products += (tau[..., right] - middle[..., right]) * middle[..., left]
         gradients = [
-            self._centre + torch.cat([rests.flatten(2), products], -1) @ self._model.mT - tau,
+            self._centre + torch.cat([residuals.flatten(2), products], -1) @ self._model.mT - tau,
             square + middle * (middle - 2 * tau) + sag * (choice.curvatures > 0) - swings.square().sum(-1),
             choice.weights * (vectors.square() @ emphasis)[..., 0] - paid,
             prices[..., : len(kept)] * (first - centres) - form((tau - middle).unsqueeze(-1))[..., 0] @ self._loadings,
@@ -113,14 +111,16 @@ class _Smoothed:
         return torch.cat(gradients, -1).nan_to_num_(0, 0, 0)
 
 
-def _thinned(lifting: Lifting, rests: Tensor) -> Tensor:
-    """[box, neuron, row, point] ``rests``, then ``rows_of``, on a few points. Short tables repeat their last point."""
+def _thinned(lifting: Lifting) -> Tensor:
+    """[box, neuron, row, point] ``residuals``, then ``rows_of``, on a few points. Short tables repeat
+    their last point.
+    """
     last = (lifting.points < lifting.points[..., -1:]).sum(-1, keepdim=True)
-    shares = torch.linspace(0, 1, _POINTS, device=last.device)
+    shares = torch.linspace(0, 1, SETTINGS.smoothed_points, device=last.device)
     chosen = (last * shares).round().long().unsqueeze(2)
-    tables = rests, lifting.features, lifting.places.unsqueeze(2)
-    rests, features, places = (table.gather(-1, chosen.expand(*table.shape[:3], -1)) for table in tables)
-    return _single(torch.cat([rests, rows_of(features, places[:, :, 0])], 2))
+    tables = lifting.residuals, lifting.features, lifting.places.unsqueeze(2)
+    residuals, features, places = (table.gather(-1, chosen.expand(*table.shape[:3], -1)) for table in tables)
+    return _single(torch.cat([residuals, rows_of(features, places[:, :, 0])], 2))
 
 
 def _single(tensor: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...bases.polylines import Polylines
-from ...network.nodes import Curves, Layer, Linear, Product
+from ...network.nodes import Curves, Layer, Linear
 from ...numerics.interval import Interval
 from ...numerics.rounding import radius_of
 from ..backward import Site, Slopes
@@ -50,14 +50,14 @@ def with_cuts(relaxation: Relaxation, quadratic: Quadratic) -> tuple[Relaxation,
 
 def _crossing_terms(relaxation: Relaxation, quadratic: Quadratic) -> tuple[list[Linear], Tensor]:
     """−Σ κ τ_x τ_y is linear in xy, x and y. Return those terms, and the limit [spec] with the constant taken in."""
-    products = {index: node for index, node in enumerate(relaxation.network.nodes) if isinstance(node, Product)}
-    crossings = quadratic.crossing[0].split([node.size for node in products.values()], -1) if products else ()
+    products = {index: node.size for index, node in enumerate(relaxation.network.nodes) if node.factors}
     terms, limit = [], quadratic.limit[0]
-    for (index, node), crossing in zip(products.items(), crossings, strict=True):
-        x, y = (relaxation.ranges[source] for source in node.sources)
-        weight = crossing / (radius_of(x) * radius_of(y))
-        on_right = (weight * x.middle).sum_to_size(len(weight), y.lower.shape[1])
-        terms += [Linear(index, -weight), Linear(node.left, weight * y.middle), Linear(node.right, on_right)]
-        limit = limit + (weight * x.middle * y.middle).sum(-1)
-        limit += 8 * relaxation.rounding * (limit.abs() + (weight.abs() * x.magnitude * y.magnitude).sum(-1))
+    for index, crossing in zip(products, quadratic.crossing[0].split([*products.values()] or 1, -1), strict=False):
+        weight, own = crossing / relaxation.network.nodes[index].spread(relaxation.ranges), relaxation.linearised(index)
+        terms += [
+            Linear(index, -weight),
+            *(Linear(term.source, term.operator.pull(weight[None])[0]) for term in own.terms),
+        ]
+        limit = limit - (weight * own.constant).sum(-1)
+        limit += 8 * relaxation.rounding * (limit.abs() + (weight.abs() * relaxation.size_of_terms(index)).sum(-1))
     return terms, limit

@@ -14,12 +14,12 @@ from .lifting import Image, Lifting
 
 
 class Quadratic(NamedTuple):
-    """Certified bounds, and for each spec the inequality Σ curves − Σ crossing · product unknowns ≤ limit."""
+    """Certified bounds, and for each spec the inequality Σ curves − Σ crossing · product symbols ≤ limit."""
 
     #: [box, spec].
     bound: Tensor
     lifting: Lifting
-    #: [box, neuron, spec, point] polylines, [box, spec, product unknown] and [box, spec].
+    #: [box, neuron, spec, point] polylines, [box, spec, product symbol] and [box, spec].
     curves: Tensor
     crossing: Tensor
     limit: Tensor
@@ -44,7 +44,7 @@ class Choice(NamedTuple):
 
 def certify(lifting: Lifting, goal: Image, choice: Choice, fixed: dict[Site, Tensor], rounding: float) -> Quadratic:
     """``goal`` is the objective, with a row for each spec."""
-    left, right, kept, (_, neurons, count, _) = lifting.left, lifting.right, lifting.kept, lifting.rests.shape
+    left, right, kept, (_, neurons, count, _) = lifting.left, lifting.right, lifting.kept, lifting.residuals.shape
     ratio = certified_ratio(lifting.mixing, partial(times_form, lifting, choice), choice.weights)
     choice = choice._replace(weights=choice.weights * ratio.unsqueeze(-1))
     slopes, curvatures, weights, centres, crossing, coefficients = choice
@@ -59,7 +59,7 @@ def certify(lifting: Lifting, goal: Image, choice: Choice, fixed: dict[Site, Ten
     curves = mix.transpose(1, 2) @ rows_of(lifting.features, lifting.places)
 
     own = coefficients[..., : neurons * count].unflatten(-1, (neurons, count)).transpose(1, 2)
-    lines = own @ lifting.rests - own.abs() @ lifting.interpolation_error + curves
+    lines = own @ lifting.residuals - own.abs() @ lifting.interpolation_error + curves
     lines -= pad(slopes, (neurons - slopes.shape[-1], 0)).mT.unsqueeze(-1) * lifting.places.unsqueeze(2)
     bound = goal.centre + (slopes @ lifting.hidden.centre.unsqueeze(-1))[..., 0] + lines.amin(-1).sum(1) - limit
     bound -= rounding * (goal.centre.abs() + 8 * size)

@@ -4,16 +4,13 @@ import torch
 from torch import Tensor
 
 from ...clock import Deadline
-from ...network.nodes import Product
 from ...numerics.rounding import UNDERFLOW
+from ...settings import SETTINGS
 from ..backward import Objective, Site, Slopes, least_of_line
 from ..relaxation import Relaxation
 from .choosing import choose
 from .inequality import Quadratic, certify
 from .lifting import Image, Lifting, hidden_nodes, lift
-
-_FEWEST_HIDDEN, _MOST_HIDDEN = 4, 512
-_LARGEST_LIFTING, _ELEMENTS = 2**25, 2**23  # numbers for one box, and to aim for in a batch
 
 
 def tighten(
@@ -34,8 +31,8 @@ def tighten(
     bound, found = specs.new_full(specs.shape[:2], -torch.inf), None
     if (sizes := _sizes(relaxation, count)) is None:
         return bound, None
-    width = max(1, min(specs.shape[1], _ELEMENTS // sizes[1]))
-    height = max(1, _ELEMENTS // (sizes[0] + width * sizes[1]))
+    width = max(1, min(specs.shape[1], SETTINGS.lifting_elements // sizes[1]))
+    height = max(1, SETTINGS.lifting_elements // (sizes[0] + width * sizes[1]))
     for boxes in (torch.arange(len(specs), device=specs.device) if only is None else only).split(height):
         if deadline.passed or not len(boxes):
             break
@@ -54,13 +51,16 @@ def _sizes(relaxation: Relaxation, count: int) -> tuple[int, int] | None:
     """About how many numbers a box's lifting takes, and then each spec. None if the method does not suit."""
     network, nodes = relaxation.network, hidden_nodes(relaxation, count)
     hidden = sum(network.nodes[index].size for index in nodes)
-    if any(isinstance(node, Product) and 0 in node.sources for node in network.nodes) or not relaxation.tables:
+    if any(0 in node.factors for node in network.nodes) or not relaxation.tables:
         return None
     neurons, points = network.inputs + hidden, max(table.rows.shape[-1] for table in relaxation.tables.values())
-    rests = neurons * (1 + max(edges.size for edges in network.outgoing.values()))
-    lifting = rests * (4 * points + sum(node.size for node in network.nodes[1:count]))
-    suited = _FEWEST_HIDDEN <= hidden <= _MOST_HIDDEN and lifting <= _LARGEST_LIFTING
-    return (lifting, 4 * hidden**2 + 2 * neurons * points + 16 * rests) if suited else None
+    residuals = neurons * (1 + max(edges.size for edges in network.outgoing.values()))
+    lifting = residuals * (4 * points + sum(node.size for node in network.nodes[1:count]))
+    suited = (
+        SETTINGS.semidefinite_fewest_hidden <= hidden <= SETTINGS.semidefinite_most_hidden
+        and lifting <= SETTINGS.largest_lifting
+    )
+    return (lifting, 4 * hidden**2 + 2 * neurons * points + 16 * residuals) if suited else None
 
 
 def _tighten(
