@@ -28,8 +28,6 @@ class Settings:
     outgrown_form: float = 4.0
     #: On ranges up to so many feature lengths, one affine pass replaces the backward passes for hidden ranges.
     short_range: float = 0.6
-    #: The same for a narrow network, where backward passes cost little more.
-    short_range_if_narrow: float = 0.3
     #: How many constraints an affine bound takes in, the most violated first.
     constraint_rounds: int = 2
     #: The cells on which a cubic is fitted, and the slots for fits in a neuron's cache.
@@ -54,8 +52,7 @@ class Settings:
     # ---- The semidefinite bound
     #: It runs where the linear bound may be loose by this share of its distance from the value at the box's middle.
     semidefinite_gap: float = 0.01
-    #: The numbers of hidden neurons between which it runs.
-    semidefinite_fewest_hidden: int = 4
+    #: The most hidden neurons with which it runs.
     semidefinite_most_hidden: int = 512
     #: This share of the features' effect on the hidden neurons is left to the noise.
     neglected_features: float = 3e-4
@@ -71,11 +68,8 @@ class Settings:
     last_temperature: float = 0.003
     #: The curvature that each hidden neuron starts with, relative to how far it strays from its chord.
     first_curvature: float = 0.3
-    #: How far the logarithm of a feature's weight may move.
-    weight_reach: int = 4
-    #: The eigenvectors that are followed, and the steps after which they are computed afresh.
+    #: The eigenvectors that are followed.
     eigenvectors: int = 8
-    eigenvector_restart: int = 16
     #: A search goes on using the bound if it has gained this share of the gap that is left.
     semidefinite_gain: float = 0.1
     #: Its inequalities are carried through a search for at most so many objectives and curves. A curve takes about 10
@@ -90,8 +84,6 @@ class Settings:
     few_inputs: int = 8
     #: The kind of search that promises less still gets this share of the other's time.
     least_share: float = 0.25
-    #: Seconds for each objective in which only neurons are split, which settles most easy queries.
-    head_start: float = 0.05
     #: The cases of a property that take turns at branch and bound.
     open_cases: int = 16
 
@@ -177,9 +169,6 @@ class Settings:
     batch_elements: int = 2**15
     #: The values of all objectives at all the points that an attack evaluates together.
     attack_values: int = 2**22
-    #: NumPy multiplies stacks of matrices up to so many operations each. Beyond, it starts threads that fight with
-    #: torch's.
-    numpy_product: int = 2**18
 
 
 SETTINGS = Settings()

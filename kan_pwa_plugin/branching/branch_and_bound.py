@@ -66,12 +66,11 @@ class BranchAndBound:
         opened = [
             (kind, set(kind.unfinished(cutoffs)), kind.seconds, _forecasts(kind, cutoffs)) for kind in self._kinds
         ]
-        for position, (kind, unfinished, seconds, forecasts) in enumerate(opened):
+        for kind, unfinished, seconds, forecasts in opened:
             for spec in (spec for spec in sorted(unfinished) if bounds[spec] < cutoffs[spec]):
                 best = min(others[spec] for _, left, _, others in opened if spec in left)
                 share = max(SETTINGS.least_share, (best / forecasts[spec]) ** 2) * _gap(bounds[spec], cutoffs[spec])
-                spent = seconds[spec] + position * SETTINGS.head_start
-                turns.append((share / spent if spent else math.inf, kind, spec))
+                turns.append((share / seconds[spec] if seconds[spec] else math.inf, kind, spec))
         return [(kind, spec) for _, kind, spec in sorted(turns, key=lambda turn: -turn[0])]
 
 

@@ -41,7 +41,8 @@ class TopEigenpairs:
     """Follows the few directions u with the largest ratios, as C and b change slowly."""
 
     def __init__(self, mixing: Tensor) -> None:
-        self._mixing, self._vectors, self._updates = mixing, mixing, 0
+        self._mixing = mixing
+        self._vectors: Tensor | None = None
 
     def update(self, form: Action, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The ratios [box, spec, vector], and u [box, spec, unknown, vector] with Σ b u² = 1, and Mu."""
@@ -49,11 +50,10 @@ class TopEigenpairs:
         def step(images: Tensor) -> Tensor:
             return _times(self._mixing.mT, form(images)) / weights.unsqueeze(-1)
 
-        if self._updates % SETTINGS.eigenvector_restart == 0:
+        if self._vectors is None:
             factor = _ellipsoid(self._mixing, weights, 10 * _JITTER)[0].to(weights).nan_to_num_(0, 0, 0)
             directions = torch.linalg.eigh((factor.mT @ form(factor)).double().nan_to_num_(0, 0, 0))[1]
             self._vectors = step(factor @ directions[..., -SETTINGS.eigenvectors :].to(factor))
-        self._updates += 1
         # Rayleigh and Ritz's method, on the vectors and one step of the power method from them.
         count, span = self._vectors.shape[-1], torch.cat([self._vectors, step(_times(self._mixing, self._vectors))], -1)
         span = (span / (weights.unsqueeze(-2) @ span.square()).sqrt()).nan_to_num_(0, 0, 0)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,18 +13,6 @@ from ..errors import DomainError
 from ..network.edges import OutgoingEdges
 from ..numerics.interval import Interval
 from ..settings import SETTINGS
-
-
-def small_products(left: Tensor, right: Tensor) -> Tensor:
-    """``left @ right`` for a stack of many matrices. On a CPU, NumPy multiplies small ones about three times faster."""
-    if (
-        not left.is_cpu
-        or left.requires_grad
-        or left.shape[-2] * right.shape[-2] * right.shape[-1] > SETTINGS.numpy_product
-    ):
-        return left @ right
-    with np.errstate(all="ignore"):
-        return torch.from_numpy(np.matmul(left.numpy(), right.numpy()))
 
 
 def tabulate(edges: OutgoingEdges, points: Tensor, name: str, peak: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -147,8 +134,8 @@ class Table:
     def _combine(self, mix: Tensor) -> Tensor:
         """Sum the rows with the weights ``mix`` [box or 1, spec, neuron, row]."""
         if len(self.rows) > 1:
-            return small_products(mix.transpose(1, 2), self.rows)
-        merged = small_products(mix.flatten(0, 1).transpose(0, 1), self.rows[0])
+            return mix.transpose(1, 2) @ self.rows
+        merged = mix.flatten(0, 1).transpose(0, 1) @ self.rows[0]
         return merged.unflatten(1, mix.shape[:2]).transpose(0, 1)
 
     def _reduced(
@@ -218,4 +205,4 @@ class SharedTable(Table):
         lines, mask = super()._combine(mix), self.mask.unsqueeze(2)
         lines = lines.add_(mask) if len(lines) == len(mask) else lines + mask
         ends = self.ends.unsqueeze(2).expand(-1, -1, lines.shape[2], -1)
-        return lines.scatter_(-1, ends, small_products(mix.transpose(1, 2), self.moved))
+        return lines.scatter_(-1, ends, mix.transpose(1, 2) @ self.moved)

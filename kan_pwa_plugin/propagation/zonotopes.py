@@ -19,9 +19,6 @@ class Zonotopes:
         self._forms: Forms | None = None
         self._parabolas: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
         self._short: dict[int, Tensor] = {}
-        self._longest = (
-            SETTINGS.short_range if relaxation.network.widest >= SETTINGS.wide_node else SETTINGS.short_range_if_narrow
-        )
 
     def suit(self, index: int) -> Tensor:
         """[box] whether all curves up to a node are smooth and on short ranges."""
@@ -32,7 +29,9 @@ class Zonotopes:
                 continue
             if source not in self._short:
                 smooth = all(basis.kinks is None for basis in edges.bases)
-                self._short[source] = (Spacing(edges, relaxation.ranges[source]).lengths <= self._longest) & smooth
+                self._short[source] = (
+                    Spacing(edges, relaxation.ranges[source]).lengths <= SETTINGS.short_range
+                ) & smooth
             result = result & self._short[source]
         return result
 

@@ -72,8 +72,6 @@ def test_bounds_and_cuts_hold_for_every_family(name):
         box = box_of(network, centre - radius, centre + radius)
         relaxation = relax(network, box, CROWN, count)
         bound, quadratic = tighten(relaxation, Objective(count - 1, BOTH_SIDES), CHORDS, 12, NEVER)
-        if name.startswith("pykan") and quadratic is None:  # these have three hidden neurons
-            continue
         low, high = attained(truth, box, 500, 15)
         assert -np.inf < bound[0, 0] <= low[0] + 1e-13 and -np.inf < bound[0, 1] <= -high[0] + 1e-13
         cut = with_cuts(relaxation, quadratic)[0].network

@@ -71,7 +71,7 @@ class _Smoothed:
         """This also moves ``point`` back within its bounds."""
         slopes, curvatures, logs, centres = point.split(self._parts, -1)
         slopes, curvatures = self._unit * slopes, self._unit * (SETTINGS.first_curvature + curvatures)
-        weights = self._weights * logs.clamp_(-SETTINGS.weight_reach, SETTINGS.weight_reach).exp()
+        weights = self._weights * logs.exp()
         coefficients = self._goal + slopes @ self._model
         return Choice(
             slopes, curvatures, weights, centres.clamp_(-1, 1), coefficients[..., self.residuals :], coefficients

@@ -56,10 +56,7 @@ def _sizes(relaxation: Relaxation, count: int) -> tuple[int, int] | None:
     neurons, points = network.inputs + hidden, max(table.rows.shape[-1] for table in relaxation.tables.values())
     residuals = neurons * (1 + max(edges.size for edges in network.outgoing.values()))
     lifting = residuals * (4 * points + sum(node.size for node in network.nodes[1:count]))
-    suited = (
-        SETTINGS.semidefinite_fewest_hidden <= hidden <= SETTINGS.semidefinite_most_hidden
-        and lifting <= SETTINGS.largest_lifting
-    )
+    suited = 0 < hidden <= SETTINGS.semidefinite_most_hidden and lifting <= SETTINGS.largest_lifting
     return (lifting, 4 * hidden**2 + 2 * neurons * points + 16 * residuals) if suited else None
 
 
