@@ -1,13 +1,18 @@
 """Open whatever the user has: a model, or a saved abstraction."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from onnx import ModelProto
+from torch import nn
 
+from . import fingerprints
 from .abstraction.abstraction import Abstraction, read_abstraction
 from .abstraction.onnx_format import is_abstraction
+from .errors import ModelError
 from .formats import is_onnx_file, load_network
 from .formats.onnx import read_model
 from .network.graph import Network
@@ -33,11 +38,29 @@ def load(
         source = read_model(source)
     if isinstance(source, ModelProto) and is_abstraction(source):
         return read_abstraction(source)
-    return load_network(
-        source,
-        example_input=example_input,
-        rbf_width=rbf_width,
-        base_activation=base_activation,
-        layernorm_eps=layernorm_eps,
-        family=family,
-    )
+    options: dict[str, Any] = {
+        "rbf_width": rbf_width,
+        "base_activation": base_activation,
+        "layernorm_eps": layernorm_eps,
+        "family": family,
+    }
+    found = fingerprints.of_checkpoint(Path(source)) if isinstance(source, str | os.PathLike) else None
+    network = load_network(source, example_input=example_input, **options)
+    if isinstance(source, ModelProto):
+        found = fingerprints.of_onnx(source)
+    elif isinstance(source, nn.Module):
+        found = fingerprints.of_module(source, network.input_shape)
+    elif isinstance(source, Mapping):
+        found = fingerprints.fingerprint("state dict", source)
+    elif found != fingerprints.of_checkpoint(Path(source)):
+        raise ModelError(f"{source} changed while it was read")
+    if found is not None:
+        # Options that were left out do not count, so that a new option changes no fingerprint.
+        given = {name: _plain(value) for name, value in sorted(options.items()) if value is not None}
+        object.__setattr__(network, "fingerprint", fingerprints.fingerprint(found, given))
+    return network
+
+
+def _plain(option: Any) -> Any:
+    """The command line gives as ``[1.0]`` what a script gives as ``1``."""
+    return option if isinstance(option, str) else np.asarray(option, dtype=np.float64).ravel().tolist()

@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 import torch
@@ -18,6 +19,14 @@ torch.set_num_threads(1)
 def seeded():
     """A test draws the same weights whichever worker runs it, and after whichever other test."""
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A background job ignores SIGINT. With a handler here, a child process also starts with the default action."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 def pytest_make_parametrize_id(val, argname):

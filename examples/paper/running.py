@@ -9,9 +9,8 @@ from pathlib import Path
 
 import torch
 
-import kan_pwa_plugin as kp
 from kan_pwa_plugin.api.models import network_of
-from kan_pwa_plugin.batch.journal import Record, open_journal
+from kan_pwa_plugin.batch.journal import Record, label, open_journal
 from kan_pwa_plugin.errors import InputError, MissingDependencyError
 from kan_pwa_plugin.files import atomic_path
 from kan_pwa_plugin.network.graph import Network
@@ -22,6 +21,8 @@ from .measurement import Subject
 from .protocol import Query, Settings, queries
 from .training import train
 
+#: The version of what is measured, not of the package, so that a journal resumes after an upgrade.
+_PROTOCOL = "0.1.0"
 _SUFFIXES = (".pkl", ".pt", ".onnx")
 _LISTS = ("lower", "upper", "attained_lower", "attained_upper")
 _COLUMNS: dict[str, type] = {
@@ -45,12 +46,12 @@ def run(settings: Settings, checkpoints: Path | None, folder: Path, say: Callabl
     else:
         files = {name: _find(checkpoints, name) for name in settings.benchmarks}
     networks = {} if checkpoints is None else {name: _load(file) for name, file in files.items()}
-    digest = hashlib.sha256(repr((kp.__version__, settings)).encode())
+    digest = hashlib.sha256(repr((_PROTOCOL, settings)).encode())
     for name in networks:
         digest.update(files[name].read_bytes())
     _make(folder)
     wanted = queries(settings)
-    with open_journal(folder / "journal.csv", _COLUMNS, f"job-{digest.hexdigest()[:16]}", len(wanted)) as journal:
+    with open_journal(folder / "journal.csv", _COLUMNS, label(digest.hexdigest()), len(wanted)) as journal:
         if journal.records:
             say(f"Resuming: {len(journal.records)} of {len(wanted)} queries are answered")
         for name, file in files.items():

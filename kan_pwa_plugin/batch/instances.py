@@ -1,25 +1,35 @@
 """Verify every row of an ``instances.csv``."""
 
+import copy
 import hashlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from google.protobuf.message import DecodeError
+from onnx import ModelProto
+
 from ..api import arguments
 from ..api.verification import verify
 from ..clock import Deadline
-from ..errors import InputError
+from ..errors import InputError, KanPwaError
 from ..files import PathLike
+from ..fingerprints import fingerprint, of_checkpoint, of_onnx
+from ..formats import is_onnx_file
+from ..formats.checkpoints.files import pykan_files
 from ..formats.data.instances import Instance, locate, read_instances
 from ..formats.data.text import read_bytes
+from ..formats.onnx import read_model
 from ..loading import load
+from .devices import cuda_devices
 from .job import Job, run_job
-from .journal import Record
+from .journal import Record, label
+from .migration import FirstForm
 
 DEFAULT_SECONDS = 60.0
 _LARGEST_MODEL = 2**31
@@ -52,7 +62,8 @@ def run_instances(
 
     Verdicts are appended to the CSV file ``results`` as they come, and the same call resumes from it. An instance that
     fails gets the verdict ``error``. ``timeout`` caps each row's own. ``workers`` is the number of local processes: by
-    default one for each core, and 0 for this process. ``scheduler`` is a Dask scheduler's address.
+    default one for each CUDA device or else each core, and 0 for this process. ``scheduler`` is a Dask scheduler's
+    address.
     """
     cap = None if timeout is None else arguments.number("timeout", timeout)
     if scheduler is None:
@@ -79,6 +90,33 @@ class _Instances(Job):
         self.count = len(instances)
 
     def digest(self) -> str:
+        return fingerprint(self._first_digest, self._scattered) if self._scattered else self._first_digest
+
+    def first_form(self) -> FirstForm:
+        return FirstForm(self.columns, self._doubtful, lambda new, old: new["verdict"] == old["verdict"])
+
+    def on_each_gpu(self) -> list["_Instances"]:
+        jobs = []
+        for device in cuda_devices(self._device):
+            jobs.append(job := copy.copy(self))
+            job._device = device
+        return jobs
+
+    def _doubtful(self, job: str, rows: Mapping[int, Record]) -> list[int] | None:
+        if job != label(self._first_digest):
+            return None
+        return [query for query in rows if self._instances[query].model in self._scattered]
+
+    @cached_property
+    def _scattered(self) -> dict[str, str]:
+        """The fingerprints of the models that have parts in files which the first digest leaves out."""
+        names = dict.fromkeys(row.model for row in self._instances)
+        return {name: found for name in names if (found := _if_scattered(locate(self._folder, name)))}
+
+    @cached_property
+    def _first_digest(self) -> str:
+        """The list's rows and the bytes of the files that they name, exactly as release 071c188 hashed them."""
+
         @cache
         def content(written: str) -> bytes:
             path = locate(self._folder, written)
@@ -89,7 +127,11 @@ class _Instances(Job):
             return b""
 
         rows = [
-            (row[:2], self.seconds(i), [content(name) for name in (row.model, f"{row.model}.data", row.property)])
+            (
+                (row.model, row.property),
+                self.seconds(i),
+                [content(name) for name in (row.model, f"{row.model}.data", row.property)],
+            )
             for i, row in enumerate(self._instances)
         ]
         return hashlib.sha256(ascii(rows).encode()).hexdigest()
@@ -126,6 +168,19 @@ class _Instances(Job):
         if last is None or last[0] != path:
             self._last = last = path, _unpacked(path) if path.suffix == ".gz" else load(path)
         return last[1]
+
+
+def _if_scattered(path: Path) -> str | None:
+    """A model that cannot be read has no fingerprint. Its rows report why."""
+    with suppress(KanPwaError, OSError, ValueError, DecodeError):
+        if pykan_files(path) != (path, None):
+            return of_checkpoint(path)
+        if path.is_file() and path.suffix != ".gz" and is_onnx_file(path):
+            bare = ModelProto.FromString(path.read_bytes())
+            if (whole := read_model(path)) != bare:
+                places = {e.value for t in bare.graph.initializer for e in t.external_data if e.key == "location"}
+                return None if places == {f"{path.name}.data"} else of_onnx(whole)
+    return None
 
 
 def _unpacked(path: Path) -> Any:

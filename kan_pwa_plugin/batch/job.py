@@ -12,7 +12,8 @@ from ..errors import InputError, KanPwaError
 from ..files import PathLike
 from ..progress import task
 from .cluster import on_cluster
-from .journal import Record, open_journal
+from .journal import Journal, Record, label, open_journal
+from .migration import FirstForm, migrate
 from .processes import Crash, on_processes
 
 #: Seconds past a batch's own time-out, for starting and reading models, before its local worker is ended.
@@ -41,6 +42,14 @@ class Job(ABC):
     def seconds(self, query: int) -> float:
         """A query's time-out."""
 
+    def first_form(self) -> FirstForm | None:
+        """How to read this job's results as release 071c188 wrote them."""
+        return None
+
+    def on_each_gpu(self) -> Sequence["Job"]:
+        """A copy of this job for each CUDA device that it may use."""
+        return []
+
     def __call__(self, queries: Sequence[int]) -> list[Record]:
         try:
             return self.answer(queries)
@@ -55,19 +64,21 @@ def run_job(job: Job, results: PathLike | None, workers: Any, scheduler: str | N
     """The records of the queries that are answered, in order, and how many of them ``results`` held already."""
     if workers is not None and scheduler is not None:
         raise InputError("give workers or scheduler, not both")
-    processes = _processes(workers)
-    # The letters keep a spreadsheet from reading a digest as a number.
-    with open_journal(results, job.columns, f"job-{job.digest()[:16]}", job.count) as journal, stop_on_interrupt():
-        resumed, waiting = len(journal.records), [query for query in range(job.count) if query not in journal.records]
+    processes, digest = _processes(workers), job.digest()
+
+    def work(journal: Journal, queries: Sequence[int], title: str) -> dict[int, Record]:
+        waiting = [query for query in queries if query not in journal.records]
         batches = [waiting[start : start + job.batch_size] for start in range(0, len(waiting), job.batch_size)]
         if scheduler is not None and batches:
             outcomes = on_cluster(job, batches, scheduler)
-        elif processes and batches:
-            outcomes = on_processes(job, batches, processes, lambda batch: sum(map(job.seconds, batch)) + _GRACE)
+        elif processes != 0 and batches:
+            jobs = job.on_each_gpu()
+            count = processes or len(jobs) or usable_cores()
+            outcomes = on_processes(jobs or [job], batches, count, lambda batch: sum(map(job.seconds, batch)) + _GRACE)
         else:
             outcomes = ((batch, job(batch)) for batch in batches)
-        with closing(outcomes), task("Queries", job.count) as advance:
-            advance(resumed)
+        with closing(outcomes), task(title, len(queries)) as advance:
+            advance(len(queries) - len(waiting))
             for batch, outcome in outcomes:
                 if interrupted():  # a query that was cut short is left for the next run
                     break
@@ -75,12 +86,26 @@ def run_job(job: Job, results: PathLike | None, workers: Any, scheduler: str | N
                     [job.failure(q, outcome.cause) for q in batch] if isinstance(outcome, Crash) else outcome
                 )
                 advance(len(batch))
-    return [journal.records[query] for query in sorted(journal.records)], resumed
+        return journal.records
+
+    def again(queries: list[int]) -> dict[int, Record]:
+        return work(Journal(job.columns, label(digest), None), queries, "Checking earlier results") if queries else {}
+
+    with stop_on_interrupt():
+        form, records = job.first_form(), None
+        if results is not None and form is not None:
+            records = migrate(results, form, job.columns, digest, job.count, again)
+        if records is not None:
+            resumed = len(records)
+        else:
+            with open_journal(results, job.columns, label(digest), job.count) as journal:
+                resumed, records = len(journal.records), work(journal, range(job.count), "Queries")
+    return [records[query] for query in sorted(records)], resumed
 
 
-def _processes(workers: Any) -> int:
+def _processes(workers: Any) -> int | None:
     if workers is None:
-        return usable_cores()
+        return None
     try:
         if operator.index(workers) >= 0:
             return operator.index(workers)

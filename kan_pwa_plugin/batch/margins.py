@@ -43,14 +43,19 @@ class Prover:
         """[sample, class]."""
         return self.network(x) @ self._classes.T
 
-    def prove(
-        self, x: np.ndarray, labels: np.ndarray, radius: np.ndarray, deadline: Deadline
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """[sample] ``certified``, ``falsified`` or ``unknown``, and a lower bound on the label's lead."""
+    def boxes(self, x: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # One step outwards covers the rounding of the sum, and a second that of a radius typed in decimal.
         reach = np.nextafter(radius, np.where(radius > 0, np.inf, 0))[:, None]
         lower = np.maximum(np.nextafter(x - reach, -np.inf), self.clip[0])
-        upper = np.minimum(np.nextafter(x + reach, np.inf), self.clip[1])
+        return lower, np.minimum(np.nextafter(x + reach, np.inf), self.clip[1])
+
+    def prove(
+        self, x: np.ndarray, labels: np.ndarray, radius: np.ndarray, deadline: Deadline
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """[sample] ``certified``, ``falsified`` or ``unknown``, a lower bound on the label's lead, and any input that
+        falsifies it, as text.
+        """
+        lower, upper = self.boxes(x, radius)
         count = len(self._classes)
         specs = self._classes[labels, None] - self._classes[(labels[:, None] + np.arange(1, count)) % count]
         margins = np.full(len(x), -np.inf)
@@ -67,11 +72,14 @@ class Prover:
                 )
                 margins[left] = np.fmax(margins[left], found.lower.min(1))
         status = np.where(margins > 0, "certified", "unknown").astype(object)
+        counterexamples = np.full(len(x), None, object)
         for i in np.flatnonzero(~(margins > 0)) if self.method == "bab" else ():
             query = self._property(x[i], radius[i], specs[i])
-            verdict = verify(self.network, query, deadline.remaining, device=self.device).verdict
-            status[i] = {"unsat": "certified", "sat": "falsified"}.get(verdict, "unknown")
-        return status, margins
+            answer = verify(self.network, query, deadline.remaining, device=self.device)
+            status[i] = {"unsat": "certified", "sat": "falsified"}.get(answer.verdict, "unknown")
+            if answer.counterexample is not None:
+                counterexamples[i] = str(answer.counterexample.tolist())
+        return status, margins, counterexamples
 
     def largest_radius(self, x: np.ndarray, labels: np.ndarray, failed: float, deadline: Deadline) -> np.ndarray:
         """[sample] radii below ``failed`` that were each proved, or 0. They are within 1% of one that was not."""

@@ -36,12 +36,15 @@ def pickled(job: Any) -> bytes:
 
 
 def on_processes(
-    job: Callable[[Batch], Any], batches: Sequence[Batch], count: int, patience: Callable[[Batch], float]
+    jobs: Sequence[Callable[[Batch], Any]], batches: Sequence[Batch], count: int, patience: Callable[[Batch], float]
 ) -> Generator[tuple[Batch, Any], None, None]:
-    """Yield each batch with its result or a :class:`Crash`, as they finish. Ctrl-C ends it early."""
-    waiting, payload = list(reversed(batches)), pickled(job)
+    """Yield each batch with its result or a :class:`Crash`, as they finish. Ctrl-C ends it early.
+
+    The ``jobs``, which differ only in their device, are dealt out to the ``count`` workers in turn.
+    """
+    waiting, payloads = list(reversed(batches)), [pickled(job) for job in jobs]
     done: queue.SimpleQueue[tuple[Batch, Any]] = queue.SimpleQueue()
-    workers = [_Worker(payload) for _ in range(min(count, len(batches)))]
+    workers = [_Worker(payloads[i % len(jobs)]) for i in range(min(count, len(batches)))]
 
     def feed(worker: _Worker) -> None:
         with suppress(IndexError):
@@ -86,7 +89,8 @@ class _Worker:
                 fresh, process = self._process is None, self._process or _start()
                 self._process = process
             assert process.stdin is not None and process.stdout is not None
-            alarm = threading.Timer(min(seconds, threading.TIMEOUT_MAX / 2), process.kill)
+            overdue = threading.Event()
+            alarm = threading.Timer(min(seconds, threading.TIMEOUT_MAX / 2), _end, [process, overdue])
             alarm.daemon = True
             alarm.start()
             try:
@@ -96,7 +100,7 @@ class _Worker:
                 return pickle.load(process.stdout)
             except (EOFError, OSError, pickle.UnpicklingError):
                 self.release()
-                if alarm.finished.is_set():
+                if overdue.is_set():
                     return Crash(f"the worker gave no answer in {seconds:.0f} s, and was ended")
             finally:
                 alarm.cancel()
@@ -114,6 +118,12 @@ class _Worker:
         if process is not None:
             with suppress(OSError), process:
                 process.kill()
+
+
+def _end(process: "subprocess.Popen[bytes]", overdue: threading.Event) -> None:
+    """The flag comes first, or a busy machine could take the kill for a crash."""
+    overdue.set()
+    process.kill()
 
 
 def _start() -> "subprocess.Popen[bytes]":

@@ -1,10 +1,11 @@
 """Certified robustness of a classifier over a data set."""
 
-import hashlib
+import copy
+import itertools
 import os
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,19 @@ from ..api.models import network_of
 from ..clock import Deadline
 from ..errors import InputError
 from ..files import PathLike
+from ..fingerprints import fingerprint
 from ..formats.data.arrays import DataSet, are_classes, as_samples, read_array, read_data_set
 from ..network.graph import Network
+from .devices import cuda_devices
+from .first_digest import first_digests, within_sight
 from .job import Job, run_job
-from .journal import Record
+from .journal import Record, label
 from .margins import METHODS, Prover, class_count
+from .migration import FirstForm
 
 _BATCH = 128
+#: How far a network's outputs may be, relative to their size, from those that an earlier release computed for it.
+_READING_ERROR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -122,7 +129,7 @@ def _range(network: Network, clip: Any, samples: np.ndarray) -> np.ndarray:
 
 
 class _Samples(Job):
-    columns = {
+    first_columns = {
         "sample": int,
         "label": int,
         "predicted": int,
@@ -131,6 +138,7 @@ class _Samples(Job):
         "radius": float,
         "notes": str,
     }
+    columns = first_columns | {"counterexample": str}
 
     def __init__(
         self, prover: Prover, samples: np.ndarray, labels: np.ndarray | None, radius: float, largest: bool, limit: float
@@ -140,24 +148,28 @@ class _Samples(Job):
         self.count, self.batch_size = len(samples), 1 if prover.method == "bab" else _BATCH
 
     def digest(self) -> str:
-        network, grid = self._prover.network, torch.linspace(-4, 4, 33, dtype=torch.float64)
-        settings = self._prover.method, self._radius, self._largest, self._limit, [n.sources for n in network.nodes]
-        arrays: list[Any] = [self._samples, self._prover.clip, [] if self._labels is None else self._labels]
-        for layer in network.layers.values():
-            arrays += [layer.bias, *(term.weight for term in layer.linear), *(term.weight for term in layer.curves)]
-            # A basis is known by its values. In float32 these do not depend on the machine's maths library.
-            arrays += [term.basis.values(grid.repeat(term.weight.shape[1], 1)).float() for term in layer.curves]
-        digest = hashlib.sha256(repr(settings).encode())
-        for array in arrays:
-            digest.update(np.asarray(array).tobytes())
-        return digest.hexdigest()
+        network = self._prover.network
+        # A network that was built by hand is its own source, and its outputs stand for the code of its bases.
+        model = network.fingerprint or (network.nodes, network(self._samples[:_BATCH]).astype(np.float32))
+        data = [np.asarray(array, "<f8") for array in self._data]
+        return fingerprint("certify", model, data, self._options)
+
+    def first_form(self) -> FirstForm:
+        return FirstForm(self.first_columns, self._doubtful, _confirms)
+
+    def on_each_gpu(self) -> list["_Samples"]:
+        jobs = []
+        for device in cuda_devices(self._prover.device):
+            jobs.append(job := copy.copy(self))
+            job._prover = replace(self._prover, device=device)
+        return jobs
 
     def seconds(self, query: int) -> float:
         return self._limit
 
     def failure(self, query: int, cause: str) -> Record:
-        label = None if self._labels is None else self._labels[query]
-        return {"sample": query, "label": label, "status": "error", "notes": cause}
+        known = None if self._labels is None else self._labels[query]
+        return {"sample": query, "label": known, "status": "error", "notes": cause}
 
     def answer(self, queries: Sequence[int]) -> list[Record]:
         deadline, x = Deadline(self._limit * len(queries)), self._samples[list(queries)]
@@ -169,12 +181,62 @@ class _Samples(Job):
         status, margins = np.full(len(x), "misclassified", object), np.full(len(x), np.nan)
         right, first = predicted == labels, deadline.share(0.4 if self._largest else 1)
         radius = np.full(right.sum(), self._radius)
-        status[right], margins[right] = self._prover.prove(x[right], labels[right], radius, first)
+        counterexamples = np.full(len(x), None, object)
+        status[right], margins[right], counterexamples[right] = self._prover.prove(
+            x[right], labels[right], radius, first
+        )
         radii = np.where(status == "certified", self._radius, 0.0)
         if self._largest and (failed := right & (status != "certified")).any():
             radii[failed] = self._prover.largest_radius(x[failed], labels[failed], self._radius, deadline)
         return [
             {"sample": query, "label": labels[i], "predicted": predicted[i], "status": status[i], "radius": radii[i]}
-            | {"margin": margins[i] if np.isfinite(margins[i]) else None}
+            | {"margin": margins[i] if np.isfinite(margins[i]) else None, "counterexample": counterexamples[i]}
             for i, query in enumerate(queries)
         ]
+
+    @property
+    def _data(self) -> list[Any]:
+        return [self._samples, self._prover.clip, [] if self._labels is None else self._labels]
+
+    @property
+    def _options(self) -> tuple[str, float, bool, float]:
+        return self._prover.method, self._radius, self._largest, self._limit
+
+    def _doubtful(self, job: str, rows: Mapping[int, Record]) -> list[int] | None:
+        """A digest that differs may be this job's, from a graph built otherwise. Then no row is taken on trust."""
+        network, queries = self._prover.network, np.array(sorted(rows))
+        others = itertools.product(METHODS, [self._radius], (False, True), {self._limit, 10.0})
+        own, *rest = map(label, first_digests(network, self._data, [self._options, *others]))
+        parts = np.split(queries, range(_BATCH, len(queries), _BATCH))
+        if job == own:
+            boxes = (self._prover.boxes(self._samples[part], np.full(len(part), self._radius)) for part in parts)
+            return queries[~np.concatenate([within_sight(network, *box) for box in boxes])].tolist()
+        if job in rest:
+            return None
+        scores = self._prover.scores(self._samples[queries])
+        return queries.tolist() if all(map(self._fits, (rows[query] for query in queries), scores)) else None
+
+    def _fits(self, row: Record, scores: np.ndarray) -> bool:
+        """Whether this job could have written the row, judging by its options and by the scores at the sample."""
+        if row["status"] == "error":
+            return True
+        known = row["predicted"] if self._labels is None else self._labels[row["sample"]]
+        if row["label"] != known or row["predicted"] not in range(len(scores)) or row["radius"] is None:
+            return False
+        if row["status"] == "certified":
+            possible = row["radius"] == self._radius
+        else:
+            possible = row["radius"] == 0 or (self._largest and row["radius"] < self._radius)
+        lead = scores[row["predicted"]] - np.delete(scores, row["predicted"]).max()
+        return (
+            possible
+            and (row["status"] != "falsified" or self._prover.method == "bab")
+            and max(row["margin"] or 0, 0) <= lead + _READING_ERROR * (1 + np.abs(scores).max())
+        )
+
+
+def _confirms(new: Record, old: Record) -> bool:
+    same = all(new[name] == old[name] for name in ("label", "predicted", "status"))
+    return same and all(
+        old[name] is None or (new[name] is not None and new[name] >= old[name]) for name in ("margin", "radius")
+    )

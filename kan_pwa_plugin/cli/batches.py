@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _RESULTS_HELP = "Append results here as they come. The same command resumes from it."
 _SHOWN_ERRORS = 5
-_workers_option = click.option("--workers", type=int, help="Local processes; 0 for none.  [default: one a core]")
+_workers_option = click.option("--workers", type=int, help="Local processes; 0 for none.  [default: one a GPU or core]")
 _scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 
 

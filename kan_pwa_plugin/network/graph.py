@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -44,6 +44,8 @@ class Network:
     assumptions: tuple[str, ...] = ()
     #: The self-contained ONNX model that this was read from, if any. Counterexamples are replayed on it.
     original: bytes | None = None
+    #: A hash of what ``load`` was given. It is no argument, so that a network derived from this one has none.
+    fingerprint: str | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         for index, node in enumerate(self.nodes):

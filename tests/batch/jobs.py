@@ -2,7 +2,7 @@
 
 import os
 import signal
-import time
+import threading
 from pathlib import Path
 
 from kan_pwa_plugin.batch.job import Job
@@ -20,7 +20,7 @@ class Squares(Job):
         return str(self.count)
 
     def seconds(self, query):
-        return 100
+        return 3600
 
     def failure(self, query, cause):
         return {"query": query, "notes": cause}
@@ -36,7 +36,28 @@ class Squares(Job):
             if fault == "die" or (fault == "die once" and first):
                 os.kill(os.getpid(), signal.SIGKILL)
             if fault == "hang":
-                time.sleep(300)
+                threading.Event().wait()
             if fault == "interrupt":
                 signal.raise_signal(signal.SIGINT)
         return [{"query": query, "square": query**2} for query in queries]
+
+
+class Inspector(Squares):
+    """Its notes say how things stood in the worker, where a real job imports NumPy while it is unpickled."""
+
+    def __init__(self, folder, count=1, gpus=0, device="cpu", together=1):
+        super().__init__(folder, count)
+        self.gpus, self.device, self.together = gpus, device, together
+
+    def __setstate__(self, state):
+        vars(self).update(state, threads=threading.active_count())
+
+    def on_each_gpu(self):
+        return [Inspector(self.folder, self.count, 0, f"cuda:{i}", self.together) for i in range(self.gpus)]
+
+    def answer(self, queries):
+        (self.folder / f"worker-{os.getpid()}").touch()
+        while len(list(self.folder.glob("worker-*"))) < self.together:  # so that no worker takes all the queries
+            threading.Event().wait(0.01)
+        detached = os.path.samestat(os.fstat(0), os.stat(os.devnull))
+        return [{"query": q, "notes": f"{os.getpid()} {self.device} {self.threads} {detached}"} for q in queries]

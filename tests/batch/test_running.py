@@ -2,9 +2,9 @@
 
 import csv
 import os
-import signal
 import subprocess
 import sys
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -12,10 +12,11 @@ from pathlib import Path
 import pytest
 
 from kan_pwa_plugin import InputError
+from kan_pwa_plugin.batch import processes
 from kan_pwa_plugin.batch.job import run_job
 from kan_pwa_plugin.batch.journal import open_journal
 from kan_pwa_plugin.batch.processes import on_processes
-from tests.batch.jobs import Squares
+from tests.batch.jobs import Inspector, Squares
 
 
 def squares(records):
@@ -36,8 +37,46 @@ def test_faults_and_dead_workers_cost_only_their_own_query(tmp_path):
 
 def test_a_worker_that_hangs_is_ended(tmp_path):
     job = Squares(tmp_path, faults={0: "hang"})
-    (_, crash), (_, answered) = on_processes(job, [[0], [3]], 1, lambda batch: 100 if batch[0] else 0.5)
+    (_, crash), (_, answered) = on_processes([job], [[0], [3]], 1, lambda batch: 3600 if batch[0] else 0.5)
     assert "no answer" in crash.cause and squares(answered) == [9]
+
+
+def test_a_worker_hangs_in_its_batch_until_it_is_ended(tmp_path, monkeypatch):
+    class Alarm(threading.Timer):
+        """Rings once the batch has begun, however long the worker takes to start."""
+
+        def run(self):
+            while not (tmp_path / "tried-0").exists():
+                time.sleep(0.02)
+            self.function(*self.args)
+
+    monkeypatch.setattr(threading, "Timer", Alarm)
+    ((_, crash),) = on_processes([Squares(tmp_path, faults={0: "hang"})], [[0]], 1, lambda batch: 7)
+    assert "no answer in 7 s" in crash.cause and (tmp_path / "tried-0").exists()
+
+
+def test_no_thread_waits_on_stdin_while_a_worker_imports(tmp_path):
+    (record,), _ = run_job(Inspector(tmp_path), None, 1, None)
+    assert record["notes"].split()[2:] == ["1", "True"]
+
+
+def test_a_worker_ends_quietly_if_its_parent_dies_before_the_job():
+    command = [sys.executable, "-m", "kan_pwa_plugin.batch.worker"]
+    ended = subprocess.run(command, input=b"", capture_output=True, cwd=Path(__file__).parents[2])
+    assert (ended.returncode, ended.stdout, ended.stderr) == (0, b"", b"")
+
+
+@pytest.mark.parametrize(
+    ("gpus", "workers", "expected"),
+    [(2, None, ["cuda:0", "cuda:1"]), (2, 3, ["cuda:0", "cuda:0", "cuda:1"]), (0, None, ["cpu"] * 4)],
+)
+def test_workers_are_spread_over_the_devices(tmp_path, monkeypatch, gpus, workers, expected):
+    started, start = [], processes._start
+    monkeypatch.setattr(processes, "_start", lambda: started.append(1) or start())
+    monkeypatch.setattr("kan_pwa_plugin.batch.job.usable_cores", lambda: 4)
+    records, _ = run_job(Inspector(tmp_path, 6, gpus, together=len(expected)), None, workers, None)
+    devices = dict(record["notes"].split()[:2] for record in records)
+    assert sorted(devices.values()) == expected and len(started) == len(expected)
 
 
 def test_a_file_cut_anywhere_resumes_to_the_same_file(tmp_path):
@@ -77,11 +116,7 @@ def test_a_killed_run_resumes_and_leaves_no_worker(tmp_path):
 
 
 def test_ctrl_c_keeps_only_finished_queries(tmp_path):
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        records, _ = run_job(Squares(tmp_path, faults={2: "interrupt"}), tmp_path / "r.csv", 0, None)
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    records, _ = run_job(Squares(tmp_path, faults={2: "interrupt"}), tmp_path / "r.csv", 0, None)
     assert squares(records) == [0, 1] and queries_in(tmp_path / "r.csv") == [0, 1]
 
 
@@ -114,6 +149,7 @@ def test_cells_cannot_become_formulas(tmp_path):
 
 def test_dask_with_a_worker_killed_part_way(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("kan_pwa_plugin.batch.cluster._CONNECT_SECONDS", 600)
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]), prepend=os.pathsep)
     local = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None, "local_directory": str(tmp_path)}
     # Even without a dashboard the scheduler serves HTTP, by default on every interface.

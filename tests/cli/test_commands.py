@@ -78,24 +78,29 @@ def test_an_abstraction_is_saved_described_and_used(cli):
     )
     assert "[-0.5, 0.5] for every input" in cli("inspect a.onnx").out
     assert "outside the abstraction's domain" in cli("bounds a.onnx --radius 0.6").err
-    compared = json.loads(cli("compare a.onnx --radius 0.1 --timeout 0.1 --json").out)
+    compared = json.loads(cli("compare a.onnx --radius 0.001 --timeout 900 --json").out)
     assert [row["on"] for row in compared["rows"]] == ["saved"] * 5 and compared["attained_lower"] is None
+    assert {row["status"] for row in compared["rows"]} <= {"done", "optimal"}
 
 
 def test_compare(cli):
-    compared = json.loads(cli("compare demo.onnx --radius 0.05 --timeout 0.5 --json").out)
+    compared = json.loads(cli("compare demo.onnx --radius 0.01 --pieces 2 --timeout 900 --json").out)
     assert len({(row["method"], row["on"]) for row in compared["rows"]}) == 11
-    for row in [row for row in compared["rows"] if row["status"] != "skipped"]:
+    for row in compared["rows"]:
+        assert row["status"] in ("done", "optimal")
         assert row["lower"] <= compared["attained_lower"] <= compared["attained_upper"] <= row["upper"]
+
+
+def test_compare_fits_the_terminal_even_with_no_time(cli):
     kp.export(torch.nn.Sequential(torch.nn.Linear(2, 3), torch.nn.Tanh(), torch.nn.Linear(3, 40)), "wide.onnx")
-    printed = cli("compare wide.onnx --radius 1e6 --timeout 0.05")
+    printed = cli("compare wide.onnx --radius 1e6 --timeout 0")
     assert max(map(len, printed.out.split("\n"))) <= 80 and "40 outputs" in printed.out
     assert "Bounding by bab" in printed.err
 
 
 def test_verify_and_replay(cli):
-    assert cli("verify holds.vnnlib --network demo.onnx")[:2] == (0, "unsat\n")
-    printed = cli("verify fails.vnnlib --network demo=demo.onnx --results found.txt").out.split("\n")
+    assert cli("verify holds.vnnlib --network demo.onnx --timeout 900")[:2] == (0, "unsat\n")
+    printed = cli("verify fails.vnnlib --network demo=demo.onnx --timeout 900 --results found.txt").out.split("\n")
     assert printed[:2] == ["sat", "X real [1,2]"] and float(printed[5]) >= 0.8
     assert cli("replay fails.vnnlib --network demo.onnx --counterexample found.txt").out.split("\n") == printed
     assert cli("replay holds.vnnlib --network demo.onnx --counterexample found.txt")[:2] == (1, "unknown\n")
@@ -104,10 +109,11 @@ def test_verify_and_replay(cli):
 
 
 def test_run_and_certify(cli):
+    Path("instances.csv").write_text("demo.onnx,holds.vnnlib,900\ndemo.onnx,fails.vnnlib,900\n")
     assert cli("run instances.csv -o r.csv --workers 0").out == "2 instances: 1 unsat, 1 sat\n"
     assert "2 from an earlier run" in cli("run instances.csv -o r.csv").out
-    line = "certify demo.onnx points.csv --radius 0.1 --largest --clip -1,1 --workers 0"
-    expected = kp.certify("demo.onnx", "points.csv", 0.1, largest=True, clip=(-1, 1), workers=0)
+    line = "certify demo.onnx points.csv --radius 0.1 --largest --clip -1,1 --timeout 900 --workers 0"
+    expected = kp.certify("demo.onnx", "points.csv", 0.1, largest=True, clip=(-1, 1), timeout=900, workers=0)
     assert json.loads(cli(f"{line} --json").out)["radii"] == expected.radii.tolist()
     assert f"{expected.certified_accuracy:.0%}" in cli(line).out
 
@@ -168,10 +174,6 @@ def test_ctrl_c(cli, monkeypatch):
 
     monkeypatch.setattr(comparison, "bounds", interrupting(kp.bounds))
     monkeypatch.setattr(models, "build", interrupting(models.build))
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        (row,) = json.loads(cli("compare demo.onnx --radius 1 --json").out)["rows"]
-        assert cli("abstract demo.onnx --radius 1 -o a.onnx").code == 130
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    (row,) = json.loads(cli("compare demo.onnx --radius 1 --json").out)["rows"]
+    assert cli("abstract demo.onnx --radius 1 -o a.onnx").code == 130
     assert row["status"] == "interrupted" and not list(Path().glob("*a.onnx")) + list(Path().glob(".*"))

@@ -57,6 +57,7 @@ def keep(path, rows):
 if __name__ == "__main__":
     from paper.protocol import Settings
     from paper.running import run
+
     from tests.families.layers import FastKANLayer
 
     torch.manual_seed(0)
