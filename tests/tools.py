@@ -1,15 +1,25 @@
 """Networks and independent truth that many tests share."""
 
+from collections import Counter
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
+import pytest
 import torch
 
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.bases.gaussian import Gaussian
+from kan_pwa_plugin.branching.input_splitting import InputSplitting
+from kan_pwa_plugin.branching.neuron_splitting import NeuronSplitting
+from kan_pwa_plugin.milp.solvers import Solver
 from kan_pwa_plugin.network.nodes import Curves, Input, Layer
 from kan_pwa_plugin.numerics.interval import Interval
+from kan_pwa_plugin.search.refinement import CONTRADICTION
 from tests.families.models import FAMILIES, example_input
+
+#: For a search that should finish: far more work than it needs, and no clock.
+AMPLE = {"timeout": None, "max_subproblems": 10**6}
 
 
 def rbf_network(widths, seed=0, count=6, width=0.5):
@@ -66,9 +76,47 @@ def attained(function, box, count=2000, steps=25):
 def assert_contains(result, low, high, noise=0.0):
     """``noise`` allows for the rounding of the truth itself, relative to its size."""
     slack = noise * (1 + np.maximum(abs(low), abs(high)))
+    assert CONTRADICTION not in result.notes, "a MILP cut off a real trace, so its encoding or its solver is wrong"
     assert np.isfinite([result.lower, result.upper]).all()
     assert (result.lower <= low + slack).all(), (result.method, result.lower, low)
     assert (result.upper >= high - slack).all(), (result.method, result.upper, high)
+
+
+@contextmanager
+def counted_work():
+    """Count what searches do: the subproblems of ``neurons`` and of ``inputs``, and the ``milps``
+    and their ``nodes``.
+    """
+    work, minimise = Counter(), Solver.minimise
+
+    def counting(name, step):
+        def counted(self, order, cutoffs, effort):
+            before = effort.subproblems
+            points = step(self, order, cutoffs, effort)
+            work[name] += effort.subproblems - before
+            return points
+
+        return counted
+
+    def solve(*arguments):
+        answer = minimise(*arguments)
+        work.update(milps=1, nodes=answer.nodes)
+        return answer
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(NeuronSplitting, "step", counting("neurons", NeuronSplitting.step))
+        patch.setattr(InputSplitting, "step", counting("inputs", InputSplitting.step))
+        patch.setattr(Solver, "minimise", solve)
+        yield work
+
+
+def searched(*arguments, max_subproblems=AMPLE["max_subproblems"], **options):
+    """``kp.bounds`` without a clock. It fails if ``bab`` bounded no subproblem, or ``milp`` solved no MILP."""
+    with counted_work() as work:
+        result = kp.bounds(*arguments, max_subproblems=max_subproblems, **options)
+    done = {"bab": work["neurons"] + work["inputs"], "milp": work["milps"]}
+    assert done.get(result.method) != 0, f"{result.method} ended as {result.status} before any search"
+    return result
 
 
 def width(result):

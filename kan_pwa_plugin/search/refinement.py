@@ -23,6 +23,8 @@ from ..propagation.methods import IBP, relax
 from ..propagation.relaxation import Relaxation
 from ..settings import SETTINGS
 
+CONTRADICTION = "a solver's bound contradicted a known input, and was ignored"
+
 
 class Refinement:
     """Advance it with :meth:`step`; :attr:`bound` is certified at all times.
@@ -69,7 +71,7 @@ class Refinement:
         answer = self._solver.minimise(encoding, self._objective.node, max(tolerance / 2, coarse), deadline, nodes)
         effort.spend(max(1, answer.nodes))
         if answer.bound > attained + self._noise or answer.bound == math.inf:
-            self._solver.notes.append("a solver's bound contradicted a known input, and was ignored")
+            self._solver.notes.append(CONTRADICTION)
             self.exhausted = True
             return None
         self.bound = max(self.bound, answer.bound)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import kan_pwa_plugin as kp
-from tests.tools import assert_contains, attained, box_of, family, rbf_network, width
+from tests.tools import AMPLE, assert_contains, attained, box_of, family, rbf_network, searched, width
 
 NETWORK = rbf_network([3, 4, 3])
 
@@ -15,10 +15,10 @@ NETWORK = rbf_network([3, 4, 3])
 def test_a_batch_equals_its_boxes_one_by_one(method):
     centres, radii = np.random.default_rng(0).normal(size=(3, 3)), np.array([[0.0], [0.01], [0.2]])
     options = {"method": method, "outputs": [2, 0], "gap": 1e-3}
-    together = kp.bounds(NETWORK, centres - radii, centres + radii, **options)
+    together = searched(NETWORK, centres - radii, centres + radii, **options)
     assert together.lower.shape == (3, 2) and together.lower.dtype == np.float64
     for i, (centre, radius) in enumerate(zip(centres, radii, strict=True)):
-        alone = kp.bounds(NETWORK, centre - radius, centre + radius, **options)
+        alone = kp.bounds(NETWORK, centre - radius, centre + radius, **options, **AMPLE)
         tolerance = 1e-9 + {"ibp": 0, "crown": 0, "alpha-crown": 0.02}.get(method, 2e-3) * width(alone)
         np.testing.assert_allclose([together.lower[i], together.upper[i]], [alone.lower, alone.upper], atol=tolerance)
 
@@ -26,7 +26,7 @@ def test_a_batch_equals_its_boxes_one_by_one(method):
 @pytest.mark.parametrize("method", ["ibp", "crown", "alpha-crown", "milp", "bab"])
 def test_margins_are_bounded_directly(method):
     specs = np.array([[1.0, -1.0, 0.0], [0.5, 0.0, -2.0]])
-    result, each = (kp.bounds(NETWORK, -0.2, 0.2, method, gap=1e-2, **more) for more in ({"specs": specs}, {}))
+    result, each = (searched(NETWORK, -0.2, 0.2, method, gap=1e-2, **more) for more in ({"specs": specs}, {}))
     assert_contains(result, *attained(lambda x: NETWORK(x) @ torch.from_numpy(specs).T, box_of(NETWORK, -0.2, 0.2)))
     assert (result.upper - result.lower < abs(specs) @ (each.upper - each.lower)).all()
 
@@ -47,7 +47,7 @@ def test_boxes_of_any_type_and_options_as_text():
 
 def test_attained_values_are_the_network_s_own_even_through_an_abstraction():
     for options in {"method": "bab"}, {"method": "milp", "pieces": 3}:
-        result = kp.bounds(NETWORK, -0.3, 0.3, gap=1e-2, **options)
+        result = searched(NETWORK, -0.3, 0.3, gap=1e-2, **options)
         np.testing.assert_allclose(NETWORK(result.argmin).diagonal(), result.attained_lower)
         np.testing.assert_allclose(NETWORK(result.argmax).diagonal(), result.attained_upper)
         assert abs(np.array([result.argmin, result.argmax])).max() <= 0.3

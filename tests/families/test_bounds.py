@@ -7,14 +7,14 @@ import torch
 import kan_pwa_plugin as kp
 from tests.families.layers import Apply
 from tests.families.models import FAMILIES
-from tests.tools import assert_contains, attained, box_of, family, sample
+from tests.tools import assert_contains, attained, box_of, family, sample, searched
 
 METHODS = [
     {"method": "ibp"},
     {"method": "crown"},
     {"method": "alpha-crown"},
-    {"method": "bab", "timeout": 0.35},
-    {"method": "milp", "timeout": 0.45, "solver": "highs"},
+    {"method": "bab", "max_subproblems": 24, "gap": 0},
+    {"method": "milp", "max_subproblems": 8, "gap": 0, "solver": "highs"},
     {"method": "crown", "breakpoints": "edge"},
 ]
 NOISE = 1e-13
@@ -33,9 +33,11 @@ def boxes(name):
 def test_every_method_contains_what_inputs_attain(name):
     truth, network = family(name, 3)
     for kind, (lower, upper) in boxes(name).items():
+        # A point leaves nothing to search.
+        bounds = kp.bounds if kind == "zero width" else searched
         low, high = attained(truth, box_of(network, lower, upper))
         for options in METHODS:
-            result = kp.bounds(network, lower, upper, **options)
+            result = bounds(network, lower, upper, **options)
             assert_contains(result, low, high, NOISE)
             if kind == "zero width":
                 assert (result.upper - result.lower).max() < 1e-5, options
@@ -56,7 +58,7 @@ def test_saved_abstraction_is_within_its_error_bound(name, tmp_path):
 def test_branch_and_bound_converges_on_two_inputs(name, seed):
     """In the last two cases a LayerNorm's variance nearly vanishes, and an extreme lies on a jump."""
     truth, network = family(name, 2, seed)
-    result = kp.bounds(network, -1, 1, "bab", outputs=[0], gap=0.005, timeout=120)
+    result = searched(network, -1, 1, "bab", outputs=[0], gap=0.005)
     assert result.status == "optimal"
     reached = truth(box_of(network, result.argmin[0], result.argmax[0]).lower)[0, 0].item()
     assert reached == pytest.approx(result.attained_lower[0], abs=1e-9 + NOISE)

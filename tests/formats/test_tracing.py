@@ -164,7 +164,7 @@ def test_constants_fold_in_float64_and_counterexamples_replay():
     torch.testing.assert_close(network(X), expected, rtol=1e-14, atol=0)
     declared = "".join(f"(declare-const {kind}_{i} Real)" for kind in "XY" for i in (0, 1))
     box = "".join(f"(assert (>= X_{i} 0))(assert (<= X_{i} 1))" for i in (0, 1))
-    assert kp.verify(network, f"{declared}{box}(assert (>= Y_0 1))").verdict == "sat"
+    assert kp.verify(network, f"{declared}{box}(assert (>= Y_0 1))", None, max_subproblems=100).verdict == "sat"
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,8 @@ def test_a_failed_drawing_leaves_the_old_file(tmp_path):
 def test_compare_keeps_its_json_and_a_name_stays_text(command):
     name = "$_^{$ 模型.onnx"
     shutil.copy("demo.onnx", name)
-    done = command("compare --radius 0.1 --timeout 0.05 --solver highs --json --plot a.svg", name)
+    # The picture is the subject here, so no row is given time to search.
+    done = command("compare --radius 0.1 --timeout 0 --solver highs --json --plot a.svg", name)
     picture = Path("a.svg").read_text(encoding="utf-8")
     assert done.code == 0 and name in picture
     assert all(f"{row['method']} on {row['on']}" in picture for row in json.loads(done.out)["rows"])

@@ -128,11 +128,13 @@ def test_a_zonotope_is_exact_for_parabolas():
 def test_underflow_loses_nothing(method):
     steep = torch.full((1, 1, 1), 1e10, dtype=torch.float64)
     layers = [Layer(torch.zeros(1).double(), curves=(Curves(i, Hinges(torch.zeros(1)), steep),)) for i in range(2)]
-    assert kp.bounds(kp.Network((Input((1,)), *layers)), 0, 5e-324, method).upper[0] >= 4.9e-304
+    assert kp.bounds(kp.Network((Input((1,)), *layers)), 0, 5e-324, method, max_subproblems=20).upper[0] >= 4.9e-304
 
     plain = rbf_network([2, 2, 2, 1])
     (term,) = plain.layers[3].curves
     faint = plain.with_nodes(
         [*plain.nodes[:3], replace(plain.nodes[3], curves=(Curves(term.source, term.basis, term.weight * 1e-165),))]
     )
-    assert_contains(kp.bounds(faint, -0.05, 0.15, method), *attained(faint, box_of(faint, -0.05, 0.15)))
+    assert_contains(
+        kp.bounds(faint, -0.05, 0.15, method, max_subproblems=20), *attained(faint, box_of(faint, -0.05, 0.15))
+    )

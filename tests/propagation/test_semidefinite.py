@@ -17,7 +17,7 @@ from kan_pwa_plugin.propagation.semidefinite import tighten, with_cuts
 from kan_pwa_plugin.search import root as roots
 from kan_pwa_plugin.settings import SETTINGS
 from tests.families.models import FAMILIES
-from tests.tools import assert_contains, attained, box_of, family, rbf_network, sample, width
+from tests.tools import assert_contains, attained, box_of, family, rbf_network, sample, searched, width
 
 seeds = st.integers(0, 10**6)
 BOTH_SIDES = torch.tensor([[[1.0, 0.0], [-1.0, 0.0]]]).double()
@@ -127,6 +127,6 @@ def test_a_wide_network_on_a_polytope(method):
     network, row = rbf_network([20, 8, 6, 2], 2), np.random.default_rng(0).normal(size=(1, 20))
     x = sample(box_of(network, -0.1, 0.1), 20000).numpy()
     y = network(x[(x @ row.T <= -0.4)[:, 0]])
-    result = kp.bounds(network, -0.1, 0.1, method, constraints=(row, [-0.4]), gap=0.05)
+    result = searched(network, -0.1, 0.1, method, constraints=(row, [-0.4]), gap=0.05)
     assert_contains(result, y.min(0), y.max(0))
     assert width(result) < width(kp.bounds(network, -0.1, 0.1, "alpha-crown"))

@@ -1,14 +1,17 @@
+from itertools import count
 from types import SimpleNamespace
 
 import pytest
 
+from kan_pwa_plugin import clock
 from kan_pwa_plugin.branching.effort import Effort
 from kan_pwa_plugin.clock import Deadline
 from kan_pwa_plugin.search.scheduler import take_turns
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_time_that_others_leave_goes_to_the_unfinished(workers):
+def test_time_that_others_leave_goes_to_the_unfinished(workers, monkeypatch):
+    monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=count(step=1e-3).__next__))
     shares = {spec: [] for spec in range(6)}
 
     def work(spec, effort):

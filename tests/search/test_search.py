@@ -20,7 +20,7 @@ from kan_pwa_plugin.propagation.backward import Objective
 from kan_pwa_plugin.propagation.methods import CROWN, relax
 from kan_pwa_plugin.search import extremes
 from kan_pwa_plugin.search.decision import Case, decide
-from tests.tools import assert_contains, attained, box_of, family, rbf_network, width
+from tests.tools import assert_contains, attained, box_of, counted_work, family, rbf_network, searched, width
 
 seeds = st.integers(0, 10**6)
 GRID = torch.cartesian_prod(*2 * [torch.linspace(-1, 1, 401).double()])
@@ -56,7 +56,7 @@ def test_a_full_pool_keeps_its_bound_and_its_size(seed):
 def test_polytopes(method):
     network, matrix, limit = rbf_network([2, 3, 1], 1), np.array([[1.0, 1.0], [-1.0, 2.0]]), np.array([-0.3, 0.1])
     y = network(GRID[(GRID.numpy() @ matrix.T <= limit).all(1)]).numpy()
-    result = kp.bounds(network, -1, 1, method, constraints=(matrix, limit), gap=2e-3, solver="highs")
+    result = searched(network, -1, 1, method, constraints=(matrix, limit), gap=2e-3, solver="highs")
     assert_contains(result, y.min(0), y.max(0))
     if method in ("milp", "bab"):
         assert width(result) < 1.02 * np.ptp(y) < np.ptp(network(GRID).numpy())
@@ -65,7 +65,7 @@ def test_polytopes(method):
 
 def test_an_equality_among_the_inputs():
     network, t = rbf_network([2, 3, 1], 1), np.linspace(-0.7, 1, 20001)
-    result = kp.bounds(network, -1, 1, "bab", constraints=([[1, 1], [-1, -1]], [0.3, -0.3]), gap=2e-3)
+    result = searched(network, -1, 1, "bab", constraints=([[1, 1], [-1, -1]], [0.3, -0.3]), gap=2e-3)
     y = network(np.stack([t, 0.3 - t], 1))
     assert_contains(result, y.min(0), y.max(0))
     assert width(result) < 1.01 * np.ptp(y)
@@ -108,7 +108,8 @@ def test_a_conjunction_is_decided_on_either_side_of_its_threshold(margin, verdic
     def confirm(_index, x):
         return bool((x @ on_inputs.T + network(x) @ on_outputs.T <= case.limit).all(1).any())
 
-    assert decide(network, [case], confirm, Effort()) == verdict
+    assert decide(network, [case], confirm, effort := Effort(max_subproblems=10**6)) == verdict
+    assert effort.subproblems or verdict == "sat"
 
 
 @pytest.mark.parametrize("name", ["fastkan", "efficient-kan", "mlp-relu"])
@@ -118,7 +119,7 @@ def test_tensors_are_made_on_the_network_s_device(name):
     box, specs = box_of(network, torch.linspace(-1, 1, 8), torch.linspace(-0.9, 1.1, 8)), torch.eye(2).double()
     polytope = Polytope(torch.ones(1, 8).double(), torch.tensor([0.5]).double())
     expected = attained(network, box)
-    with torch.device("meta"), torch.no_grad():
+    with torch.device("meta"), torch.no_grad(), counted_work() as work:
         region = Region(box, polytope, polytope.deepest_point(box))
         for found in (
             extremes.Search(network, region, specs, 0.0, Effort(max_subproblems=100)).branch(),
@@ -128,6 +129,7 @@ def test_tensors_are_made_on_the_network_s_device(name):
         ):
             assert (found.bound <= found.attained).all()
         abstractions = [build(network, box, Recipe(breakpoints=mode)) for mode in ("edge", "neuron")]
+    assert work["milps"] and work["neurons"] + work["inputs"]
     for abstraction in abstractions:
         assert_contains(kp.bounds(abstraction, *(side[0] for side in box)), *expected)
 
@@ -136,7 +138,7 @@ def test_tensors_are_made_on_the_network_s_device(name):
 def test_cases_on_one_box_of_a_wide_network_are_decided(margin, verdict):
     network = rbf_network([20, 8, 6, 2], 2)
     box = box_of(network, -0.1, 0.1)
-    found = kp.bounds(network, -0.1, 0.1, "bab", gap=0.02, timeout=np.inf)
+    found = searched(network, -0.1, 0.1, "bab", gap=0.02)
     spans, rows = found.attained_upper - found.attained_lower, torch.eye(2).double()
     limits = torch.from_numpy(found.attained_lower - spans * [margin, abs(margin)])
     cases = [Case(box, torch.zeros(1, 20).double(), rows[[i]], limits[[i]]) for i in range(2)]
@@ -144,4 +146,5 @@ def test_cases_on_one_box_of_a_wide_network_are_decided(margin, verdict):
     def confirm(index, x):
         return bool((network(x)[:, index] <= limits[index]).any())
 
-    assert decide(network, cases, confirm, Effort()) == verdict
+    assert decide(network, cases, confirm, effort := Effort(max_subproblems=10**6)) == verdict
+    assert effort.subproblems or verdict == "sat"
