@@ -14,7 +14,7 @@ import torch
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.formats.onnx.replay import Session
 from tests.families.models import FAMILIES, to_onnx
-from tests.tools import AMPLE, searched
+from tests.tools import AMPLE, counted_work
 
 SQUARE = "(assert (<= -0.3 X_0 0.3))(assert (<= -0.3 X_1 0.3))"
 verify = partial(kp.verify, **AMPLE)
@@ -34,7 +34,7 @@ def net():
 
 
 def extremes(model, method="bab"):
-    found = searched(model, -0.3, 0.3, method, outputs=[0], gap=1e-3)
+    found = kp.bounds(model, -0.3, 0.3, method, outputs=[0], gap=1e-3, **AMPLE)
     return float(found.lower[0]), float(found.upper[0])
 
 
@@ -54,7 +54,7 @@ def test_thresholds_either_side_of_the_maximum(family):
 
 def test_linear_constraints_on_inputs_and_outputs(net):
     constraints, weights = ([[1, 3]], [-0.1]), [0.1, -0.7]
-    found = searched(net, -0.3, 0.3, "bab", specs=weights, constraints=constraints, gap=1e-3)
+    found = kp.bounds(net, -0.3, 0.3, "bab", specs=weights, constraints=constraints, gap=1e-3, **AMPLE)
     step = 0.01 * (found.upper[0] - found.lower[0])
     for threshold, expected in ((found.upper[0] - step, "sat"), (found.upper[0] + step, "unsat")):
         query = f"(and (< (+ X_0 (* 3 X_1)) -0.1) (>= (- (* 0.1 Y_0) (* 0.7 Y_1)) {threshold}))"
@@ -73,8 +73,9 @@ def test_rounding_the_input_alone_makes_no_counterexample():
     identity = torch.nn.Linear(2, 2, bias=False)
     identity.weight.data = torch.eye(2)
     # float32 takes 0.1 to 0.10000000149.
-    found = verify(identity, spec("(> Y_0 0.1)", "(assert (= X_0 0.1))(assert (= X_1 0))"), max_subproblems=20)
-    assert found.verdict == "unknown" and not any("max_subproblems" in note for note in found.notes)
+    with counted_work() as work:
+        found = verify(identity, spec("(> Y_0 0.1)", "(assert (= X_0 0.1))(assert (= X_1 0))"), max_subproblems=20)
+    assert found.verdict == "unknown" and work.total() > 0
 
 
 def test_equalities(net):
@@ -152,7 +153,7 @@ def test_replay(net):
 def test_marabou_agrees_either_side_of_the_abstractions_optimum(net, tmp_path, weights, form):
     abstraction = kp.abstract(net, -0.3, 0.3, pieces=3)
     abstraction.save(tmp_path / "plain.onnx", errors="inputs")
-    found = searched(kp.load(tmp_path / "plain.onnx"), -0.3, 0.3, "milp", specs=weights, solver="highs")
+    found = kp.bounds(kp.load(tmp_path / "plain.onnx"), -0.3, 0.3, "milp", specs=weights, solver="highs", **AMPLE)
     step = 0.005 * (found.upper[0] - found.lower[0])
     for threshold, expected in ((found.upper[0] - step, "sat"), (found.upper[0] + step, "unsat")):
         kp.rewrite_property(abstraction, spec(form.format(threshold)), tmp_path / "plain.vnnlib")
