@@ -1,6 +1,6 @@
 """Certified bounds on a network's outputs, by any method."""
 
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -98,7 +98,7 @@ def bounds(
         abstracted=isinstance(subject, Abstraction),
         max_subproblems=limit,
     )
-    with stop_on_interrupt(), torch.no_grad():
+    with stop_on_interrupt(), torch.no_grad(), closing(run.solver):
         found = run.on(Interval(box.lower.to(place), box.upper.to(place)), matrix, deadline)
         return run.report(found, batched, deadline)
 

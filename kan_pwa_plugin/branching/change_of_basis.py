@@ -39,7 +39,7 @@ def _ignored_direction(root: Relaxation) -> Tensor | None:
         layer, normalised = network.nodes[index], any(isinstance(b, Square | SmoothSign) for b in edges.bases)
         if not normalised or not layer.is_affine or layer.curves or layer.sources != (0,) or not (box.width > 0).all():
             continue
-        weight = torch.stack([term.weight for term in layer.linear]).sum(0)
+        weight = torch.stack([term.operator.stacked()[..., 0] for term in root.linearised(index).terms]).sum(0)
         _, values, directions = torch.linalg.svd(weight)
         if int((values > _RANK * values[0]).sum()) == network.inputs - 1:
             origin, margin = (

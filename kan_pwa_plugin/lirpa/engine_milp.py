@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..attack.region import Polytope
+from ..attack.region import Polytope, Region
 from ..clock import Deadline
 from ..errors import SolverError
 from ..milp import gurobi
@@ -46,7 +46,7 @@ def solve(
 
     ``module`` is a ``BoundedModule`` of ``network`` whose nodes have bounds on ``box`` [1, inputs].
     """
-    scaled = _scaled_model(module, box, polytope) if known.abs().max() < _LARGEST else None
+    scaled = _scaled_model(module, box, polytope, solver.environment) if known.abs().max() < _LARGEST else None
     if scaled is None:
         _note(solver, "the numbers in auto_LiRPA's MILP are too large for Gurobi, so the CROWN bound was kept")
         return known, False
@@ -61,7 +61,7 @@ def solve(
         own.require(Rows(1).add_linear(_array(spec)[None], outputs).add_each(-1.0, objective), 0.0, 0.0)
         column, offset, scale = (part[0] for part in objective)
         try:
-            outcome = _least_answer(own.model(), int(column), deadline.share(1 / (len(specs) - i)))
+            outcome = _least_answer(own.model(), int(column), solver.environment, deadline.share(1 / (len(specs) - i)))
         except SolverError as error:
             raise SolverError(f'{error}; use fewer pieces, or engine="native", which can use HiGHS') from error
         solver.used.add("gurobi")
@@ -75,12 +75,14 @@ def solve(
     return least, closed
 
 
-def _least_answer(model: Model, column: int, deadline: Deadline) -> Outcome:
+def _least_answer(model: Model, column: int, environment: Any, deadline: Deadline) -> Outcome:
     """The weakest of Gurobi's bounds on the widened models."""
     outcomes = []
     for done, room in enumerate(_WIDENINGS):
         wider = replace(model, row_lower=model.row_lower - room, row_upper=model.row_upper + room)
-        outcomes.append(gurobi.solve(Task(wider, column, _GAP), deadline.share(1 / (len(_WIDENINGS) - done)), False))
+        outcomes.append(
+            gurobi.solve(Task(wider, column, _GAP), deadline.share(1 / (len(_WIDENINGS) - done)), False, environment)
+        )
     return Outcome(min(outcome.bound for outcome in outcomes), None, all(outcome.optimal for outcome in outcomes))
 
 
@@ -95,15 +97,14 @@ def _array(values: Tensor) -> Floats:
 
 def _attained(network: Network, box: Interval, polytope: Polytope | None, specs: Tensor) -> Tensor:
     """[spec] the least values at random inputs of the region, many of them on the box's faces."""
-    spread = torch.rand(_SAMPLES, network.inputs, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    x = (box.lower + box.width * (2 * spread.to(box.lower.device) - 0.5)).clamp(*box)
-    values = network(x) @ specs.T
-    if polytope is not None:
-        values[(x @ polytope.matrix.T > polytope.limit).any(1)] = math.inf
-    return values.amin(0)
+    region = Region(box, polytope)
+    x = region.sample(_SAMPLES, torch.Generator().manual_seed(0))
+    return (network(x) @ specs.T).where(region.contains(x).unsqueeze(1), math.inf).amin(0)
 
 
-def _scaled_model(module: Any, box: Interval, polytope: Polytope | None) -> tuple[Builder, Scaled] | None:
+def _scaled_model(
+    module: Any, box: Interval, polytope: Polytope | None, environment: Any
+) -> tuple[Builder, Scaled] | None:
     """The host's model and its outputs, or nothing if Gurobi cannot hold its numbers."""
     gp = gurobi.gurobipy()
     nodes = [node for node in module.children() if getattr(node, "perturbed", False)]
@@ -111,7 +112,7 @@ def _scaled_model(module: Any, box: Interval, polytope: Polytope | None) -> tupl
     if not all((side.abs() < _LARGEST).all() for side in (*box, *sides)):
         return None
     try:
-        with gp.Env(params={"OutputFlag": 0}) as environment, gp.Model(env=environment) as model:
+        with gp.Model(env=environment) as model:
             outputs = _columns(_build(module, model))
             inputs, variables, constraints = _columns(module.input_vars), model.getVars(), model.getConstrs()
             lower, upper, kinds = (np.array(model.getAttr(key, variables)) for key in ("LB", "UB", "VType"))

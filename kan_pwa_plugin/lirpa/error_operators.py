@@ -13,13 +13,15 @@ from .relu_module import check_precision
 
 
 class BoundKanDomain(Operator, Bound):
-    """Inputs: a value [batch, inputs], and the ends [inputs] of the domain. It refuses bounds that leave them."""
+    """Inputs: a value [batch, inputs], the ends [inputs] of the domain, and the module's anchor. It refuses bounds that
+    leave them.
+    """
 
     def __init__(self, attr: Any, inputs: Any, output_index: int, options: Any) -> None:
         super().__init__(attr, inputs, output_index, options)
         self.requires_input_bounds = [0]
 
-    def forward(self, x: Tensor, _lower: Tensor, _upper: Tensor) -> Tensor:
+    def forward(self, x: Tensor, *_domain: Tensor) -> Tensor:
         self.check_is_fed()
         return x
 
@@ -28,7 +30,7 @@ class BoundKanDomain(Operator, Bound):
 
     def bound_backward(self, lower_a: Any, upper_a: Any, *_inputs: Any, **_options: Any) -> tuple[Any, int, int]:
         self._check()
-        return [(lower_a, upper_a), (None, None), (None, None)], 0, 0
+        return [(lower_a, upper_a), *[(None, None)] * 3], 0, 0
 
     def bound_forward(self, _dim_in: int, x: Any, *_domain: Any) -> Any:
         self._check()
@@ -41,7 +43,7 @@ class BoundKanDomain(Operator, Bound):
         model.update()
 
     def _check(self, given: Any = None) -> tuple[Tensor, Tensor]:
-        lower, upper = (node.forward().detach() for node in self.inputs[1:])
+        lower, upper = (node.forward().detach() for node in self.inputs[1:3])
         check_precision(lower.dtype, self.attr["bits"])
         bounds = bounds_of(self.inputs[0], given)
         outside = ~((bounds.lower >= lower) & (bounds.upper <= upper))

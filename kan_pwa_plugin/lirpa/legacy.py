@@ -13,7 +13,7 @@ import torch
 
 @cache
 def import_patched() -> ModuleType:
-    """Supply the three names that it expects of its dependencies, import it, and mend three methods."""
+    """Supply the three names that it expects of its dependencies, import it, and mend four methods."""
     try:
         import_module("numpy.lib.arraysetops")
     except ImportError:
@@ -27,6 +27,8 @@ def import_patched() -> ModuleType:
     host.BoundedModule.get_alpha_crown_start_nodes = _dense_before_us(host.BoundedModule.get_alpha_crown_start_nodes)
     relu = import_module("auto_LiRPA.bound_ops").BoundRelu
     relu.init_opt_parameters = _dropping_unused_indices(relu.init_opt_parameters)
+    buffers = import_module("auto_LiRPA.bound_ops").BoundBuffers
+    buffers.__init__ = _as_constant(buffers.__init__)
     return host
 
 
@@ -49,6 +51,16 @@ def _ignoring_new_options(original: Callable[..., Iterator[Any]]) -> Callable[..
         return original(module, members, prefix, recurse)
 
     return named_members
+
+
+def _as_constant(original: Callable[..., None]) -> Callable[..., None]:
+    """It takes a buffer for a batch of inputs. Later releases take it for a constant, and our weights are buffers."""
+
+    def initialise(node: Any, *arguments: Any, **options: Any) -> None:
+        original(node, *arguments, **options)
+        node.from_input = False
+
+    return initialise
 
 
 def _dense_before_us(original: Callable[..., list[Any]]) -> Callable[..., list[Any]]:

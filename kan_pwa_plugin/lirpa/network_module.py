@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..network.graph import Network
 from .node_relaxation import NodeRelaxation
-from .tensors import Affine, flat, frozen
+from .tensors import Affine, anchor, flat
 
 #: A trace carries only numbers, so an operator finds its part here, by the key that it has as an attribute.
 TRACED: WeakValueDictionary[int, NodeRelaxation] = WeakValueDictionary()
@@ -22,7 +22,7 @@ class NetworkModule(nn.Module):
         self._inputs = network.inputs
         self._parts = [NodeRelaxation(network, index, milp_pieces) for index in range(1, len(network.nodes))]
         # Every operator's last input. auto_LiRPA 0.7 merges activations that have the same single input.
-        self.anchor = frozen(torch.zeros(1, device=network.device), dtype)
+        self.anchor = anchor(dtype, network.device)
         self.output = Affine.identity(network.outputs, dtype, network.device)
 
     def forward(self, x: Tensor) -> Tensor:

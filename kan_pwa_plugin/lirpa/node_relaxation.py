@@ -98,7 +98,8 @@ class NodeRelaxation:
             for site, offset, unit in zip(self._sites, offsets.split([*self._sites.values()], -1), units, strict=True):
                 shifts[site] = shifts.get(site, 0.0) + offset * unit
         found = backward(relaxation, objective, Slopes(shifts, trust))
-        return Planes([found.multipliers[source] for source in range(1, self._last)], found.bound)
+        unused = {i: specs.new_zeros(*specs.shape[:2], self.network.nodes[i].size) for i in range(1, self._last)}
+        return Planes([found.multipliers.get(source, zeros) for source, zeros in unused.items()], found.bound)
 
     def _unit(self, relaxation: Relaxation, specs: Tensor, site: Site, cuts: list[Tensor]) -> Tensor:
         """[box, spec, size] the change of slope that matters at a site: how far it strays from its line, per width."""

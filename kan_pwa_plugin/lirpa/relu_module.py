@@ -17,7 +17,7 @@ from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..numerics.rounding import round_down, round_outward
 from ..propagation.methods import IBP, relax
-from .tensors import Affine, flat, frozen
+from .tensors import Affine, anchor, flat, frozen
 
 _NEGLIGIBLE = 1e-11  # Gurobi drops coefficients under 1e-13 in silence, so weights under this go into the error
 _LEAST_ROUNDOFF = 2.0**-44  # float64 can afford a wide margin
@@ -32,7 +32,7 @@ class ReluModule(nn.Module):
         self._inputs, self._bits = form.inputs, torch.finfo(dtype).bits
         self.lower, self.upper = (frozen(side[0], dtype) for side in round_outward(domain, dtype))
         sizes = [bounds.magnitude[0] for bounds in relax(form, domain, IBP, len(form.nodes) - 1).ranges]
-        relus = gates(form)
+        relus, self.anchor = gates(form), anchor(dtype, form.device)
         self.gates = nn.ModuleDict()
         for source, (neurons, knots, _) in relus.items():
             self.gates[str(source)] = Affine(nn.functional.one_hot(neurons, form.nodes[source].size), -knots, dtype)
@@ -41,13 +41,17 @@ class ReluModule(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = flat(x, self._inputs)
-        values = [_Domain.apply(x, self.lower, self.upper, self._bits) if torch.jit.is_tracing() else x]
+        values = [_Domain.apply(x, self.lower, self.upper, self.anchor, self._bits) if torch.jit.is_tracing() else x]
         relus: dict[int, Tensor] = {}
         for source, layer in enumerate(self.layers):
             if str(source) in self.gates:
                 relus[source] = self.gates[str(source)](values[source]).relu()
             values.append(layer(values, relus))
         return self.output(values[-1])
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        state_dict.setdefault(f"{prefix}anchor", self.anchor)  # the first release's modules had none
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         check_precision(fn(self.lower.detach().clone()).dtype, self._bits)
@@ -100,12 +104,12 @@ class _Domain(torch.autograd.Function):
     """Marks, in a trace, the input that must stay within ``lower`` … ``upper``."""
 
     @staticmethod
-    def forward(_context: Any, x: Tensor, lower: Tensor, upper: Tensor, bits: int) -> Tensor:
+    def forward(_context: Any, x: Tensor, lower: Tensor, upper: Tensor, _anchor: Tensor, bits: int) -> Tensor:
         return x.clone()
 
     @staticmethod
-    def symbolic(graph: Any, x: Any, lower: Any, upper: Any, bits: int) -> Any:
-        return graph.op("kan_pwa::Domain", x, lower, upper, bits_i=bits).setType(x.type())
+    def symbolic(graph: Any, x: Any, lower: Any, upper: Any, anchor: Any, bits: int) -> Any:
+        return graph.op("kan_pwa::Domain", x, lower, upper, anchor, bits_i=bits).setType(x.type())
 
 
 class _BoundedError(torch.autograd.Function):

@@ -6,8 +6,14 @@ from torch import Tensor, nn
 from ..errors import InputError
 
 
-def frozen(value: Tensor, dtype: torch.dtype) -> nn.Parameter:
-    return nn.Parameter(value.to(dtype).contiguous().clone(), requires_grad=False)
+def frozen(value: Tensor, dtype: torch.dtype) -> Tensor:
+    """A buffer, since auto_LiRPA makes every parameter trainable."""
+    return nn.Buffer(value.to(dtype).contiguous().clone())
+
+
+def anchor(dtype: torch.dtype, device: torch.device) -> nn.Parameter:
+    """auto_LiRPA needs a module to have a parameter. No result depends on this one's value."""
+    return nn.Parameter(torch.zeros(1, dtype=dtype, device=device), requires_grad=False)
 
 
 class Affine(nn.Module):

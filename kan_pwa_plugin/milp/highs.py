@@ -11,7 +11,7 @@ from ..clock import Deadline
 from .model import Model, Scaled
 from .outcome import Outcome, Task
 
-# Only the dual bound counts, so time spent on good solutions and restarts is mostly lost. Old releases ignore some.
+# Only the dual bound counts, so time spent on good solutions and restarts is mostly lost.
 _OPTIONS = {
     "mip_rel_gap": 0.0,
     "mip_heuristic_effort": 0.0,
@@ -22,6 +22,7 @@ _OPTIONS = {
     "mip_allow_restart": False,
 }
 _STATUS = highspy.HighsModelStatus
+_STOPPED = _STATUS.kTimeLimit, _STATUS.kInterrupt, _STATUS.kSolutionLimit  # the last is also for the limit on nodes
 
 
 def load(model: Model) -> highspy.Highs:
@@ -52,6 +53,8 @@ def _run(task: Task, deadline: Deadline, presolve: bool) -> Outcome:
     solver = load(task.model)
     solver.changeColCost(task.column, 1.0)
     options = {"mip_abs_gap": task.gap, "presolve": "on" if presolve else "off", **_OPTIONS}
+    if task.nodes is not None:
+        options["mip_max_nodes"] = min(task.nodes, 2**31 - 1)
     for name, value in {**options, "time_limit": min(deadline.remaining, 1e9)}.items():
         solver.setOptionValue(name, value)
 
@@ -68,10 +71,10 @@ def _run(task: Task, deadline: Deadline, presolve: bool) -> Outcome:
     if not task.model.binary.any():  # mip_dual_bound is then 0, and means nothing
         bound = info.objective_function_value if optimal else -math.inf
     else:
-        bound = info.mip_dual_bound if optimal or status in (_STATUS.kTimeLimit, _STATUS.kInterrupt) else -math.inf
+        bound = info.mip_dual_bound if optimal or status in _STOPPED else -math.inf
     found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
     solution = np.array(solver.getSolution().col_value) if found else None
-    return Outcome(bound if math.isfinite(bound) else -math.inf, solution, optimal)
+    return Outcome(bound if math.isfinite(bound) else -math.inf, solution, optimal, max(0, info.mip_node_count))
 
 
 def write(model: Model, named: dict[str, Scaled], objective: str, maximise: bool, path: Path) -> None:

@@ -12,6 +12,8 @@ class Task(NamedTuple):
     column: int
     #: The solver may stop once its bound is this close to its best solution.
     gap: float
+    #: A limit on the nodes of the solver's branch and bound.
+    nodes: int | None = None
 
 
 class Outcome(NamedTuple):
@@ -20,3 +22,4 @@ class Outcome(NamedTuple):
     #: Its best solution, if any. This proves nothing.
     solution: Floats | None
     optimal: bool
+    nodes: int = 0

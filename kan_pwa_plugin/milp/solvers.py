@@ -1,7 +1,8 @@
 """Choose a solver, and turn its answer into a certified bound."""
 
+from functools import cached_property
 from importlib.util import find_spec
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Answer(NamedTuple):
     #: Every node's values at the solver's best solution, if it has one.
     trace: list[Floats] | None
     optimal: bool
+    nodes: int
 
 
 class Solver:
@@ -37,27 +39,43 @@ class Solver:
         self.used: set[str] = set()
         self.notes: list[str] = []
 
+    @cached_property
+    def environment(self) -> Any:
+        """One Gurobi environment for all the solves of a call."""
+        return gurobi.new_environment()
+
+    def close(self) -> None:
+        """Give back Gurobi's licence."""
+        if "environment" in vars(self):
+            vars(self).pop("environment").close()
+
     @property
     def workers(self) -> int:
         """How many models to solve at once. Gurobi uses every core on one; HiGHS does not."""
         return 1 if self._try_gurobi else usable_cores()
 
-    def minimise(self, encoding: Encoding, node: int, tolerance: float, deadline: Deadline) -> Answer:
-        """Bound a node of one entry from below, to within ``tolerance`` of the model's optimum if time allows."""
+    def minimise(
+        self, encoding: Encoding, node: int, tolerance: float, deadline: Deadline, nodes: int | None = None
+    ) -> Answer:
+        """Bound a node of one entry from below, to within ``tolerance`` of the model's optimum if time and ``nodes``
+        allow.
+        """
         column, offset, scale = (part[0] for part in encoding.nodes[node])
-        outcome = self._solve(Task(encoding.model, int(column), min(2.0, tolerance / max(scale, 1e-300))), deadline)
+        outcome = self._solve(
+            Task(encoding.model, int(column), min(2.0, tolerance / max(scale, 1e-300)), nodes), deadline
+        )
         bound = outcome.bound
         if np.isfinite(bound):
             bound = offset + scale * (bound - _MARGIN) - ROUNDING * (abs(offset) + scale)
         solution = outcome.solution
         trace = None if solution is None else [values.values(solution) for values in encoding.nodes]
-        return Answer(float(bound), trace, outcome.optimal)
+        return Answer(float(bound), trace, outcome.optimal, outcome.nodes)
 
     def _solve(self, task: Task, deadline: Deadline) -> Outcome:
         if self._try_gurobi:
             try:
                 gpu = self._allow_gpu and gurobi.has_gpu()
-                outcome = gurobi.solve(task, deadline, gpu)
+                outcome = gurobi.solve(task, deadline, gpu, self.environment)
             except (SolverError, ImportError) as error:
                 if self.choice == "gurobi" and self.used:  # keep what the smaller models have proved
                     self.notes.append(f"refinement stopped: {error}")

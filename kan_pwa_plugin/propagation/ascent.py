@@ -120,7 +120,7 @@ def site_heights(
             if site.node >= objective.node:  # a constraint, which may cost the objective any part of its range
                 height += objective.specs.abs() @ relaxation.ranges[objective.node].width.unsqueeze(-1)
         heights.append(height)
-        widths.append(width.unsqueeze(1))
+        widths.append(width.expand(len(height), -1).unsqueeze(1))
     return heights, widths
 
 

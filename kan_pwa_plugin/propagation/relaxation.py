@@ -61,13 +61,13 @@ class Relaxation:
         return bounds if limits is None else bounds.meet(limits)
 
     def unlimited_interval(self, index: int) -> Interval:
-        node, curves, merged = self.network.nodes[index], [], set()
+        node, curves, merged = self.network.nodes[index], [], []
         for source, operator in self.network.incoming[index].items():
             weight = operator.edges(self.network.nodes[source].size)
             beside = weight.new_zeros(weight.shape[:2])
             if len(weight) == node.size:  # a linear term beside a curve is bounded with it, as one function
-                beside = sum((term.weight for term in node.linear if term.source == source), beside)
-                merged.add(source)
+                merged += (terms := [term for term in node.linear if term.source == source])
+                beside = sum((term.weight for term in terms), beside)
             curves.append(Interval(*map(operator.collect, self.tables[source].curve_ranges(weight, beside))))
         return total(node.interval(self.ranges, self.rounding * self.size_of_terms(index), merged), *curves)
 

@@ -16,7 +16,6 @@ from torch import nn
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.batch import instances, robustness
 from kan_pwa_plugin.batch.journal import locked
-from kan_pwa_plugin.network.editing import renumbered
 from tests.tools import rbf_network
 
 GOLDEN = Path(__file__).parents[1] / "data" / "results.v1"
@@ -53,7 +52,7 @@ def other_graph(monkeypatch):
     def identity(network):
         layer = nn.Linear(network.outputs, network.outputs, bias=False)
         nn.init.eye_(layer.weight)
-        return renumbered(kp.load(layer).nodes[1], [len(network.nodes) - 1])
+        return kp.load(layer).nodes[1].renumbered([len(network.nodes) - 1])
 
     monkeypatch.setattr(robustness, "network_of", network_of)
 

@@ -1,6 +1,7 @@
 """The node kind that the manual adds, in every engine. It defines only the rules that have no default."""
 
 import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 import torch
 
 import kan_pwa_plugin as kp
-from kan_pwa_plugin.network.nodes import Curves, Layer
+from kan_pwa_plugin.bases.elementary import Square
+from kan_pwa_plugin.network.nodes import Curves, Input, Layer, Linear, Linearisation, Node
 from tests.tools import assert_contains, attained, box_of, rbf_network, sample, width
 
 PAGE = Path(__file__).parents[2] / "docs" / "architecture.md"
@@ -42,3 +44,42 @@ def test_it_is_abstracted_and_exported(network, tmp_path):
     assert ((network(x) - abstraction(x)).abs().numpy() <= abstraction.error_bound).all()
     kp.export(network, tmp_path / "maximum.onnx")
     torch.testing.assert_close(kp.load(tmp_path / "maximum.onnx")(x), network(x), atol=1e-5, rtol=0)
+
+
+def test_branching_behind_a_wide_layer(network):
+    wide, narrow = rbf_network([2, 20, 4], 3), rbf_network([2, 20, 4], 4)
+    nodes = [*wide.nodes, narrow.nodes[2], *(node.renumbered([0, 2, 3, 4]) for node in network.nodes[3:])]
+    deeper = network.with_nodes(nodes)
+    assert_contains(
+        kp.bounds(deeper, -0.5, 0.5, "bab", max_subproblems=100), *attained(deeper, box_of(deeper, -0.5, 0.5))
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Parabola(Node):
+    """5x + x², whose linear term is known only to its linearisation."""
+
+    x: int
+
+    size = 1
+    sources = property(lambda self: (self.x,))
+    curves = property(lambda self: (Curves(self.x, SQUARE, ONE),))
+
+    def evaluate(self, earlier):
+        return 5 * earlier[self.x] + earlier[self.x] ** 2
+
+    def linearise(self, ranges):
+        return Linearisation(0 * ONE, (Linear(self.x, 5 * ONE),))
+
+    def renumbered(self, position):
+        return replace(self, x=position[self.x])
+
+
+SQUARE, ONE = Square(), torch.ones(1, 1).double()
+
+
+@pytest.mark.parametrize("method", ["ibp", "crown", "alpha-crown", "milp", "bab"])
+def test_a_kind_with_a_curve_and_a_term_on_one_source(method):
+    network = kp.Network((Input((1,)), Parabola(0), Layer(0 * ONE[0], curves=(Curves(1, SQUARE, ONE),))))
+    result = kp.bounds(network, 0, 1, method, solver="highs")
+    assert result.lower[0] <= 0 and 36 <= result.upper[0] < 36.1

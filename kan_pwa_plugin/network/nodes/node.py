@@ -122,12 +122,12 @@ class Node:
         start = constant.abs() if deviation is None else constant.abs() + deviation.magnitude
         return sum((term.operator.absolute.apply(ranges[term.source].magnitude) for term in terms), start)
 
-    def interval(self, ranges: Sequence[Interval], noise: Tensor, merged: Collection[int] = ()) -> Interval:
-        """Bounds [box, size], widened by ``noise`` for rounding. The ``linear`` terms of ``merged`` sources are left
-        out.
+    def interval(self, ranges: Sequence[Interval], noise: Tensor, merged: Collection[Linear] = ()) -> Interval:
+        """Bounds [box, size], widened by ``noise`` for rounding. The terms in ``merged``, which are among ``linear``,
+        are left out.
         """
         middle, terms, deviation = self.linearise(ranges)
-        for term in (term for term in terms if term.source not in merged):
+        for term in (term for term in terms if term not in merged):
             middle = middle + term.operator.apply(ranges[term.source].middle)
             noise = noise + term.operator.absolute.apply(ranges[term.source].width / 2)
         below, above = (middle, middle) if deviation is None else (middle + deviation.lower, middle + deviation.upper)

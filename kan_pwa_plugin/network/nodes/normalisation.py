@@ -25,7 +25,7 @@ class Normalised(Product):
 
     epsilon: float
 
-    def interval(self, ranges: Sequence[Interval], noise: Tensor, merged: Collection[int] = ()) -> Interval:
+    def interval(self, ranges: Sequence[Interval], noise: Tensor, merged: Collection[Linear] = ()) -> Interval:
         left = ranges[self.left]
         direct = Interval(-self._largest(Interval(-left.upper, -left.lower)), self._largest(left))
         return super().interval(ranges, noise).meet(outward(*direct, ROUNDING * self.count))

@@ -57,7 +57,7 @@ class Product(Node):
     def magnitude(self, ranges: Sequence[Interval]) -> Tensor:
         return 4 * ranges[self.left].magnitude * ranges[self.right].magnitude
 
-    def interval(self, ranges: Sequence[Interval], noise: Tensor, merged: Collection[int] = ()) -> Interval:
+    def interval(self, ranges: Sequence[Interval], noise: Tensor, merged: Collection[Linear] = ()) -> Interval:
         corners = torch.stack([x * y for x in ranges[self.left] for y in ranges[self.right]])
         return outward(corners.amin(0), corners.amax(0), ROUNDING)
 
