@@ -26,6 +26,8 @@ class Settings:
     # ---- Affine arithmetic
     #: A form this many times as wide as its node's range is replaced by that range.
     outgrown_form: float = 4.0
+    #: Elementwise nodes that are wider than this get no form and no backward pass of their own.
+    widest_form: int = 160
     #: On ranges up to so many feature lengths, one affine pass replaces the backward passes for hidden ranges.
     short_range: float = 0.6
     #: How many constraints an affine bound takes in, the most violated first.
@@ -40,6 +42,8 @@ class Settings:
     ascent_fewest_steps: int = 6
     ascent_window: int = 3
     ascent_progress: float = 0.05
+    #: A hidden node's range gets an ascent if its size times the network's basis functions is at most this.
+    hidden_ascent_elements: int = 2**17
     #: The first step for a quadratic cut's multiplier, relative to its size.
     cut_step: float = 0.5
     #: The planes that the bundle method keeps, and the active-set iterations for each of its steps.
@@ -56,6 +60,12 @@ class Settings:
     semidefinite_most_hidden: int = 512
     #: This share of the features' effect on the hidden neurons is left to the noise.
     neglected_features: float = 3e-4
+    #: And so are the free symbols that together move a hidden neuron by this share of its range, on average.
+    neglected_symbols: float = 5e-3
+    #: A product that strays from its planes by this share of its range is taken as independent of its factors.
+    released_product: float = 0.35
+    #: The cells on which the curves of a wide elementwise node are fitted by cubics.
+    outer_cells: int = 32
     #: The grid points a neuron on which its parameters are chosen.
     smoothed_points: int = 32
     #: Adam's learning rate at the first and the last step, and the decay of its two moments.
@@ -129,11 +139,20 @@ class Settings:
     #: Coordinates are changed for a LayerNorm whose singular line comes within this share of the box's width.
     singular_distance: float = 0.02
 
+    # ---- Splitting statistics
+    #: The weight of the first guess at what a split gains, counted in splits.
+    statistic_prior: float = 1.0
+    #: A subproblem is given up once all its statistics are below this share of their first ranges.
+    shortest_statistic: float = 1 / 16
+
     # ---- Attacks
     #: The basis values in one step of the opening attack, over all its starts.
     attack_elements: int = 2**17
     #: Each start is the best of so many random points.
     samples_per_start: int = 16
+    #: The steps of the attack that comes before any bound, and the rival classes of a sample that it tries.
+    quick_steps: int = 10
+    quick_rivals: int = 3
     #: The boxes of a round of input splitting whose points are tried.
     points_per_round: int = 64
     #: The share of a branch and bound's time that goes to gradient attacks: for a range, and for a verdict.

@@ -1,6 +1,7 @@
 """Gradient search for inputs at which a function of the network is low."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..clock import Deadline
 from ..network.editing import errors_as_inputs
 from ..network.graph import Network
+from ..numerics.interval import Interval
 from ..settings import SETTINGS
 from .region import Region
 
@@ -59,13 +61,26 @@ class Incumbents:
         self.values = torch.full_like(specs[:, 0], torch.inf)
         self.inputs = region.box.middle.repeat(len(specs), 1)
 
-    def explore(self, deadline: Deadline, steps: int = 40) -> None:
-        """Descend from the best of many random points."""
+    def explore(self, deadline: Deadline, thorough: bool = True) -> None:
+        """Take a few long steps from the middle. To be ``thorough``, descend from there and from the best of many
+        random points.
+
+        With many inputs the extremes are near corners, which random points never come close to.
+        """
+        spec = torch.arange(len(self._specs), device=self._specs.device)
+        self._descend(self._region.repair(self.inputs), spec, SETTINGS.quick_steps, deadline, 0.5)
+        if not thorough:
+            return
         starts = affordable_starts(self._network, len(self._specs))
         x = self._region.sample(starts * SETTINGS.samples_per_start, self._generator)
         chosen = self._evaluate(x).topk(starts, dim=0, largest=False).indices
-        spec = torch.arange(len(self._specs), device=x.device).repeat_interleave(starts)
-        self._descend(x[chosen.T.flatten()], spec, steps, deadline, 0.1)
+        self._descend(
+            torch.cat([self.inputs, x[chosen.T.flatten()]]),
+            torch.cat([spec, spec.repeat_interleave(starts)]),
+            40,
+            deadline,
+            0.1,
+        )
 
     def offer(self, x: Tensor, owner: Tensor, deadline: Deadline, polish: bool) -> None:
         """Try points [batch, inputs], meant for the specs ``owner`` [batch]; to ``polish``, descend from the best."""
@@ -83,10 +98,7 @@ class Incumbents:
         for starts, specs in zip(x.split(size), self._specs[spec].split(size), strict=True):
             if deadline.passed:
                 return
-
-            def loss(points: Tensor, specs: Tensor = specs) -> Tensor:
-                return (self._network.trace(points)[-1] * specs).sum(1)
-
+            loss = partial(_weighted, self._network, specs)
             self._evaluate(descend(loss, self._region, starts, steps, deadline, stride)[0])
 
     def _evaluate(self, x: Tensor) -> Tensor:
@@ -97,3 +109,22 @@ class Incumbents:
         self.inputs = torch.where((least < self.values).unsqueeze(1), x[where], self.inputs)
         self.values = torch.minimum(least, self.values)
         return values
+
+
+def quick_attack(network: Network, box: Interval, specs: Tensor, deadline: Deadline) -> tuple[Tensor, Tensor]:
+    """A few long steps from the middle of each box [box, inputs], on its own ``specs`` [box, outputs].
+
+    Return the best points and their values. This is projected gradient descent (Madry et al., 2018).
+    """
+    found = []
+    for lower, upper, own in zip(*(part.split(network.batch_size) for part in (*box, specs)), strict=True):
+        region = Region(Interval(lower, upper))
+        found.append(
+            descend(partial(_weighted, network, own), region, region.box.middle, SETTINGS.quick_steps, deadline, 0.5)
+        )
+    points, values = (torch.cat(part) for part in zip(*found, strict=True))
+    return points, values
+
+
+def _weighted(network: Network, specs: Tensor, x: Tensor) -> Tensor:
+    return (network.trace(x)[-1] * specs).sum(1)

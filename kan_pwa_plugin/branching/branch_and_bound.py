@@ -1,7 +1,8 @@
-"""Branch and bound for the minima of some objectives on one box: two kinds of tree, which share the time.
+"""Branch and bound for the minima of some objectives on one box: up to two kinds of tree, which share the time.
 
 Splitting neurons has strong but slow bounds, and works with any number of inputs. Splitting only the inputs has weak
-but quick ones. Neither is always better, so each objective gives more time to the kind that promises more.
+but quick ones. With many inputs, the statistics of normalisations are split instead. Neither is always better, so each
+objective gives more time to the kind that promises more.
 """
 
 import math
@@ -16,6 +17,7 @@ from ..settings import SETTINGS
 from .effort import Effort
 from .input_splitting import InputSplitting, suits
 from .neuron_splitting import NeuronSplitting
+from .statistic_splitting import StatisticSplitting, statistics_of
 from .trees import Trees
 
 #: Takes points [point, inputs], the objective [point] that each is for, and whether there is time to descend from them.
@@ -32,12 +34,20 @@ class BranchAndBound:
         bounds: Sequence[float],
         memory: int,
         cuts: tuple[Relaxation, Slopes] | None = None,
+        semidefinite: bool = False,
     ) -> None:
-        """As for ``NeuronSplitting``, which takes the result of ``with_cuts`` for its root and start, if given."""
-        both, (cut, start) = suits(root), cuts or (root, CHORDS)
-        self._kinds: list[Trees] = [NeuronSplitting(cut, objective, bounds, memory // (1 + both), start)]
-        if both:
-            self._kinds.append(InputSplitting(root, objective, bounds, memory // 2))
+        """As for ``NeuronSplitting``, which takes the result of ``with_cuts`` for its root and start, if given.
+
+        ``semidefinite`` says that this bound has paid on the root.
+        """
+        other: type[InputSplitting | StatisticSplitting] | None = InputSplitting if suits(root) else None
+        if other is None and semidefinite and statistics_of(root.network):
+            other = StatisticSplitting
+        self._kinds: list[Trees] = [] if other is None else [other(root, objective, bounds, memory // 2)]
+        # Through a LayerNorm of hundreds of values, a subproblem that splits a neuron costs seconds and gains nothing.
+        if other is not StatisticSplitting or not root.network.has_wide_elementwise:
+            cut, start = cuts or (root, CHORDS)
+            self._kinds.insert(0, NeuronSplitting(cut, objective, bounds, memory // (1 + len(self._kinds)), start))
 
     @property
     def bounds(self) -> list[float]:

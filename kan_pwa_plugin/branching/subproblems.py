@@ -59,10 +59,10 @@ class Bounder:
         deadline: Deadline,
     ) -> Bounded:
         """Ascend from ``slopes``. Bounds that reach ``cutoff`` [box] are good enough."""
-        relaxation, empty = self._relax(ranges, deadline)
+        relaxation = self._relax(ranges, deadline)
         ascent = ascend(relaxation, objective, slopes, steps, deadline, cutoff)
         found = backward(relaxation, objective, ascent.slopes)
-        bound = found.bound[:, 0].masked_fill(empty, torch.inf)
+        bound = found.bound[:, 0].masked_fill(relaxation.empty, torch.inf)
         penalties, interpolation_error = {}, {}
         for index, table in relaxation.tables.items():
             slope, coefficients = found.terms.get(Site(index), (bound, None))
@@ -80,22 +80,19 @@ class Bounder:
                 )
         return Bounded(relaxation, ascent, found, bound, penalties, interpolation_error)
 
-    def _relax(self, ranges: list[Interval], deadline: Deadline) -> tuple[Relaxation, Tensor]:
-        """Tighten every range from those before it. Also return [box] whether one came out empty."""
+    def _relax(self, ranges: list[Interval], deadline: Deadline) -> Relaxation:
+        """Tighten every range from those before it."""
         network = self._network
         relaxation = Relaxation(network, density=0, delivered=dict(self._widths))
-        empty = torch.zeros_like(ranges[0].lower[:, 0], dtype=torch.bool)
         for index, known in enumerate(ranges):
             bounds = known
             if self._worth_an_interval(index):
                 bounds = bounds.meet(relaxation.interval(index))
                 if self._few_inputs and worth_tightening(network, index):
                     bounds = bounds.meet(linear_range(relaxation, index, deadline=deadline))
-                crossed = bounds.lower > bounds.upper
-                empty |= crossed.any(-1)
-                bounds = Interval(*(torch.where(crossed, old, new) for old, new in zip(known, bounds, strict=True)))
+                bounds = relaxation.uncrossed(bounds, known)
             relaxation.append(bounds, self._table(index, bounds) if index in network.outgoing else None)
-        return relaxation, empty
+        return relaxation
 
     def _worth_an_interval(self, index: int) -> bool:
         network, node = self._network, self._network.nodes[index]

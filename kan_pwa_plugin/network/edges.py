@@ -22,6 +22,8 @@ class OutgoingEdges:
         self.operators: dict[int, Operator] = {
             reader: self._joined([term for index, term in terms if index == reader]) for reader in dict(terms)
         }
+        #: How many sums the curves feed.
+        self.outputs = sum(operator.shape[0] for operator in self.operators.values())
 
     def _joined(self, terms: list[Curves]) -> Operator:
         if len(terms) == len(self.bases) == 1:

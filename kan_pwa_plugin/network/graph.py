@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, ModelError
+from ..settings import SETTINGS
 from .edges import OutgoingEdges
 from .nodes import Input, Layer, Node
 from .operators import Operator
@@ -100,11 +101,30 @@ class Network:
             for index in range(len(self.nodes))
         ]
 
-    def relaxed_nodes(self, count: int | None = None) -> set[int]:
-        """The nodes on whose ranges something among the first ``count`` nodes is relaxed."""
-        readers = self.nodes[:count]
-        curved = {term.source for node in readers for term in node.curves}
-        return curved | {source for node in readers if not node.is_affine for source in node.sources}
+    def relaxed_sources(self, index: int) -> set[int]:
+        """The sources whose ranges matter to a node's bounds: what it is relaxed on, and a
+        statistic that it spreads.
+        """
+        node = self.nodes[index]
+        statistics = {source for source in node.sources if self.nodes[source].size == 1 < node.size}
+        return statistics.union(self.incoming[index] if node.is_affine else node.sources)
+
+    @cached_property
+    def relaxed_nodes(self) -> set[int]:
+        return set().union(*map(self.relaxed_sources, range(len(self.nodes))))
+
+    def is_wide_elementwise(self, index: int) -> bool:
+        """Whether a node is wide, and has only a few weights for each entry, like the parts of a LayerNorm on an image.
+
+        Its interval is then about as good as any bound, and nothing that grows as its size squared is computed for it.
+        """
+        node = self.nodes[index]
+        sparse = not node.curves and all(term.operator.weight.numel() <= node.size for term in node.linear)
+        return index > 0 and node.size > SETTINGS.widest_form and sparse
+
+    @property
+    def has_wide_elementwise(self) -> bool:
+        return any(map(self.is_wide_elementwise, range(len(self.nodes))))
 
     @property
     def only_layers(self) -> bool:

@@ -38,36 +38,42 @@ def _ellipsoid(mixing: Tensor, weights: Tensor, inflation: float) -> tuple[Tenso
 
 
 class TopEigenpairs:
-    """Follows the few directions u with the largest ratios, as C and b change slowly."""
+    """Follows the few directions u with the largest ratios, as C and b change slowly.
+
+    Each update is one step of block steepest ascent with Rayleigh and Ritz's method, as in LOBPCG (Knyazev, 2001).
+    """
 
     def __init__(self, mixing: Tensor) -> None:
         self._mixing = mixing
-        self._vectors: Tensor | None = None
+        self._last: tuple[Tensor, Tensor] | None = None
 
     def update(self, form: Action, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The ratios [box, spec, vector], and u [box, spec, unknown, vector] with Σ b u² = 1, and Mu."""
+        """The ratios [box, spec, vector], u [box, spec, vector, unknown] with Σ b u² = 1, and Mu, laid out as for C."""
+        metric = weights.unsqueeze(-2)
 
-        def step(images: Tensor) -> Tensor:
-            return _times(self._mixing.mT, form(images)) / weights.unsqueeze(-1)
+        def step(images: Tensor) -> tuple[Tensor, Tensor]:
+            """One step of the power method, from the images Mu alone."""
+            vectors = _times(form(images).mT, self._mixing) / metric
+            vectors = vectors * (vectors.square() @ metric.mT).rsqrt().nan_to_num_(0, 0, 0)
+            return vectors.nan_to_num_(0, 0, 0), _times(vectors, self._mixing.mT).mT
 
-        if self._vectors is None:
+        if self._last is None:
             factor = _ellipsoid(self._mixing, weights, 10 * _JITTER)[0].to(weights).nan_to_num_(0, 0, 0)
             directions = torch.linalg.eigh((factor.mT @ form(factor)).double().nan_to_num_(0, 0, 0))[1]
-            self._vectors = step(factor @ directions[..., -SETTINGS.eigenvectors :].to(factor))
-        # Rayleigh and Ritz's method, on the vectors and one step of the power method from them.
-        count, span = self._vectors.shape[-1], torch.cat([self._vectors, step(_times(self._mixing, self._vectors))], -1)
-        span = (span / (weights.unsqueeze(-2) @ span.square()).sqrt()).nan_to_num_(0, 0, 0)
-        gram, images = (span.mT @ (span * weights.unsqueeze(-1))).double(), _times(self._mixing, span)
+            self._last = step(factor @ directions[..., -SETTINGS.eigenvectors :].to(factor))
+        (vectors, images), (further, more) = self._last, step(self._last[1])
+        count, span, images = vectors.shape[-2], torch.cat([vectors, further], -2), torch.cat([images, more], -1)
+        gram = ((span * metric) @ span.mT).double()
         gram.diagonal(0, -1, -2).add_(_JITTER)
         inverse = torch.linalg.inv_ex(torch.linalg.cholesky_ex(gram)[0])[0]
-        ratios, mixes = torch.linalg.eigh(
-            (inverse @ (images.mT @ form(images)).double() @ inverse.mT).nan_to_num_(0, 0, 0)
-        )
+        reduced = inverse @ (images.mT @ form(images)).double() @ inverse.mT
+        ratios, mixes = torch.linalg.eigh(reduced.nan_to_num_(0, 0, 0))
         mixes = (inverse.mT @ mixes[..., -count:]).to(span)
-        self._vectors = span @ mixes
-        return ratios[..., -count:].to(span), self._vectors, images @ mixes
+        vectors = mixes.mT @ span
+        self._last = vectors, _times(vectors, self._mixing.mT).mT
+        return ratios[..., -count:].to(span), *self._last
 
 
-def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """[box, row, column] times [box, spec, column, vector], as one product for all specs."""
-    return torch.einsum("xrc,xscv->xsrv", matrix, vectors)
+def _times(vectors: Tensor, matrix: Tensor) -> Tensor:
+    """[box, spec, vector, row] times [box, row, column], as one product for all specs."""
+    return (vectors.flatten(1, 2) @ matrix).unflatten(1, vectors.shape[1:3])

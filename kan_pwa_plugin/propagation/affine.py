@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..network.graph import Network
 from ..network.nodes import Linear, Linearisation
-from ..network.operators import Stack
+from ..network.operators import Operator, Stack
 from ..numerics.interval import Interval
 from ..numerics.rounding import UNDERFLOW, radius_of
 from ..settings import SETTINGS
@@ -50,106 +50,150 @@ def extremes(line: Tensor, quadratic: Tensor) -> Interval:
     return Interval(beyond.clamp(max=0) - quadratic - line, beyond.clamp(min=0) - quadratic + line)
 
 
-def fit_remainder(
-    places: Tensor, values: Tensor, errors: Tensor, coefficients: list[Tensor], rounding: float
-) -> Tensor:
-    """[..., function] how far tabulated functions can be from polynomials of degree 2 or 3, between points too.
-
-    ``values`` and their interpolation ``errors`` are [..., function, point], at ``places`` [..., 1, point] within ±1.
-    ``coefficients`` are [..., function, 1] each, from the constant up.
+class _Implicit(NamedTuple):
+    """Generators that are never formed: those of the ``terms``, and ``radius`` [size, box] on a
+    symbol for each entry.
     """
-    miss = torch.addcmul(coefficients[-2], coefficients[-1], places)
-    for coefficient in reversed(coefficients[:-2]):
-        miss.mul_(places).add_(coefficient)
-    sizes = [coefficient[..., 0].abs() for coefficient in coefficients]
-    curvature = sum(power * (power - 1) * size for power, size in enumerate(sizes[2:], 2))
-    remainder = miss.sub_(values).abs_().add_(errors).amax(-1) + curvature / 8 * places.diff().amax(-1).square()
-    return remainder + 16 * rounding * sum(sizes, remainder)
+
+    terms: tuple[Linear, ...]
+    #: [size, box] a bound on the sum of the generators' magnitudes.
+    reach: Tensor
+    symbols: slice | None = None
+    radius: Tensor | None = None
 
 
 class Forms:
-    """The forms of a network's nodes. For each node in turn, call :meth:`extend`, then :meth:`settle`."""
+    """The forms of a network's nodes. For each node in turn, call :meth:`extend` and :meth:`settle`, or
+    :meth:`release`.
 
-    def __init__(
-        self, network: Network, rounding: float, box: Interval, basis: Tensor | None = None, parabolas: bool = True
-    ) -> None:
+    The generators of the input and of wide elementwise nodes would be huge and nearly empty. They stay implicit, and a
+    node that reads one pulls its own few rows back through it.
+    """
+
+    def __init__(self, network: Network, rounding: float, box: Interval, basis: Tensor | None = None) -> None:
         """The inputs lie in ``box`` [inputs, box], or are the matrix ``basis`` times a point of it.
 
-        They are yet to be settled, and without a ``basis`` their range must be that box. Unless the shapes are
-        ``parabolas``, every symbol is a known function of the trace: the only leftovers are those of products.
+        They are yet to be settled, and without a ``basis`` their range must be that box.
         """
-        self.network, self._rounding, self.has_basis, self._parabolas = network, rounding, basis is not None, parabolas
+        self.network, self._rounding, self.has_basis = network, rounding, basis is not None
+        self.forms: list[Form] = []
         #: [box, size] for each node that is settled.
         self.ranges: list[Interval] = []
         #: For each node, the symbols of its neurons: their shapes, and what they leave over.
         self.shapes: dict[int, slice] = {}
         self.leftovers: dict[int, slice] = {}
-        self.noise_symbols, self._radius = network.inputs, radius_of(box)
-        if basis is None:  # the generators are a diagonal matrix, which is never formed
-            self.forms = [Form(box.middle, self._radius[:, :0, None], torch.zeros_like(box.lower))]
+        self._implicit: dict[int, _Implicit] = {}
+        self.noise_symbols, self._boxes = 0, box.lower.shape[1]
+        if basis is None:
+            self._independent(box)
         else:
+            self._new_symbols(network.inputs)
             noise = rounding * basis.abs() @ box.magnitude
-            self.forms = [Form(basis @ box.middle, basis.unsqueeze(-1) * self._radius, noise)]
-        if basis is None and parabolas and 0 in network.outgoing:  # the inputs' parabolas come right after the inputs
-            self.shapes[0] = self._new_symbols(network.inputs)
+            self.forms.append(Form(basis @ box.middle, basis.unsqueeze(-1) * radius_of(box), noise))
 
-    def extend(self, own: Linearisation, fits: dict[int, Fit], size_of_terms: Tensor) -> None:
-        """Add the next node, given its linearisation, the ``fits`` of its curves, and [size, box] what it adds up."""
-        index, boxes = len(self.forms), self._radius.shape[1]
+    def extend(self, own: Linearisation, fits: dict[int, Fit], size_of_terms: Tensor, named: bool = False) -> None:
+        """Add the next node, given its linearisation, the ``fits`` of its curves, and [size, box] what it adds up.
+
+        If the deviation is ``named``, its leftover symbols are the places of that deviation in its interval, exactly.
+        """
+        index = len(self.forms)
         for source, fit in fits.items():
             self.shapes[source] = self.shapes.get(source) or self._new_symbols(fit.shapes.shape[1])
-        centre, noise = own.constant.T.expand(-1, boxes), 8 * self._rounding * size_of_terms.expand(-1, boxes)
+        centre = own.constant.T.expand(-1, self._boxes)
+        noise = 8 * self._rounding * size_of_terms.expand(-1, self._boxes)
         spread = 0 * noise if own.deviation is None else own.deviation.width.T / 2
         centre = centre if own.deviation is None else centre + own.deviation.middle.T
-        generators = centre.new_zeros(len(centre), self.noise_symbols, boxes)
+        if self.network.is_wide_elementwise(index):
+            reaches = (term.operator.absolute.apply(self._reach(term.source).T).T for term in own.terms)
+            self._implicit[index] = _Implicit(own.terms, sum(reaches, 0 * noise))
+        generators = centre.new_zeros(len(centre), 0 if index in self._implicit else self.noise_symbols, self._boxes)
         terms = [(term, self.forms[term.source].centre.T) for term in own.terms]
         for source, fit in fits.items():
             centre, noise = centre + fit.level, noise + fit.remainder
             generators[:, self.shapes[source]] += fit.shapes
             terms.append((Linear(source, Stack(fit.slope)), self.forms[source].centre.T - self.ranges[source].middle))
         for term, origin in terms:
-            form = self.forms[term.source]
-            centre, noise = centre + term.operator.apply(origin).T, noise + term.operator.absolute.apply(form.noise.T).T
-            if term.source == 0 and not self.has_basis:
-                generators[:, : len(self._radius)].addcmul_(term.operator.stacked(), self._radius)
-            else:
-                term.operator.accumulate(generators[:, : form.generators.shape[1]], form.generators)
-        self.forms.append(Form(centre, generators, noise + spread))
-        if not self._parabolas and self.network.nodes[index].factors:
-            self.forms[index] = Form(centre, self._with_leftovers(index, generators, spread), noise)
+            centre = centre + term.operator.apply(origin).T
+            noise = noise + term.operator.absolute.apply(self.forms[term.source].noise.T).T
+            if index not in self._implicit:
+                self._add(generators, term.operator, term.source)
+        self.forms.append(Form(centre, generators, spread if named else noise + spread))
+        if named:
+            self._name_noise(index)
+            self.forms[index] = self.forms[index]._replace(noise=noise)
 
-    def settle(self, bounds: Interval) -> None:
-        """Take ``bounds`` [size, box] as the last node's range."""
+    def settle(self, bounds: Interval, leftovers: bool = True) -> None:
+        """Take ``bounds`` [size, box] as the last node's range.
+
+        With ``leftovers``, the noise of a node that is not linear becomes symbols, so that it can cancel later.
+        """
         index, node = len(self.ranges), self.network.nodes[len(self.ranges)]
         self.ranges.append(bounds.transposed)
         centre, generators, noise = self.forms[index]
-        radius = (generators.abs().sum(1) if index or self.has_basis else self._radius) + noise
+        radius = self._reach(index) + noise
         margin = self.margin(centre.abs() + radius + bounds.magnitude)
-        if self._parabolas and (node.curves or not node.is_affine):
+        if leftovers and (node.curves or not node.is_affine):
             own = radius_of(bounds)
             kept = radius < SETTINGS.outgrown_form * own
-            if not kept.all():
-                centre, noise = centre.where(kept, bounds.middle), noise.where(kept, own)
+            if index not in self._implicit and not kept.all():
                 generators = generators.where(kept.unsqueeze(1), 0.0)
-            generators, noise = self._with_leftovers(index, generators, noise), 0.0 * noise
-        self.forms[index] = Form(centre, generators, noise + margin)
+                self.forms[index] = Form(centre.where(kept, bounds.middle), generators, noise.where(kept, own))
+            self._name_noise(index)
+        self.forms[index] = self.forms[index]._replace(noise=self.forms[index].noise + margin)
+
+    def release(self, bounds: Interval) -> None:
+        """Add the next node as if it were an input with these ``bounds`` [size, box]. Its leftover
+        symbols are its τ.
+        """
+        self.leftovers[len(self.ranges)] = self._independent(bounds)
+        self.settle(bounds, leftovers=False)
+
+    def _independent(self, bounds: Interval) -> slice:
+        radius, symbols = radius_of(bounds), self._new_symbols(len(bounds.lower))
+        self._implicit[len(self.forms)] = _Implicit((), radius, symbols, radius)
+        self.forms.append(Form(bounds.middle, radius.unsqueeze(1)[:, :0], torch.zeros_like(radius)))
+        return symbols
+
+    def _reach(self, index: int) -> Tensor:
+        return self._implicit[index].reach if index in self._implicit else self.forms[index].generators.abs().sum(1)
+
+    def _add(self, total: Tensor, operator: Operator, source: int) -> None:
+        """Add ``operator`` times a node's generators to ``total``."""
+        if (implicit := self._implicit.get(source)) is None:
+            generators = self.forms[source].generators
+            operator.accumulate(total[:, : generators.shape[1]], generators)
+            return
+        rows = operator.stacked()
+        if implicit.radius is not None:
+            total[:, implicit.symbols].addcmul_(rows, implicit.radius.contiguous())
+        for term in implicit.terms:
+            self._add(total, Stack(term.operator.pull(rows.permute(2, 0, 1)).permute(1, 2, 0)), term.source)
+
+    def _name_noise(self, index: int) -> None:
+        centre, generators, noise = self.forms[index]
+        self.leftovers[index] = symbols = self._new_symbols(len(noise))
+        if (implicit := self._implicit.get(index)) is not None:
+            self._implicit[index] = _Implicit(implicit.terms, implicit.reach + noise, symbols, noise)
+        else:
+            generators = torch.cat([generators, torch.diag_embed(noise.T, dim1=0, dim2=1)], 1)
+        self.forms[index] = Form(centre, generators, 0.0 * noise)
 
     def range(self, form: Form) -> Interval:
         """Bounds [size, box]. An input and its parabola are not independent, so those pairs are taken exactly."""
         centre, generators, noise = form
-        paired = self.input_quadratics(generators)
-        n = 0 if paired is None else self.network.inputs
-        radius = generators[:, 2 * n :].abs().sum(1) + noise
-        lower, upper = (-radius, radius)
-        if paired is not None:
+        paired, sizes, n = self.input_quadratics(generators), generators.abs(), self.network.inputs
+        if paired is None:
+            lower, upper = -(radius := sizes.sum(1) + noise), radius
+        else:
+            radius = sizes[:, n : self.shapes[0].start].sum(1) + sizes[:, self.shapes[0].stop :].sum(1) + noise
             least, most = extremes(generators[:, :n], paired)
-            lower, upper = lower + least.sum(1), upper + most.sum(1)
+            lower, upper = least.sum(1) - radius, most.sum(1) + radius
         margin = self.margin(centre.abs() + 2 * (upper - lower))
         return Interval(centre + lower - margin, centre + upper + margin)
 
     def input_quadratics(self, generators: Tensor) -> Tensor | None:
-        """[size, inputs, box] the generators of the parabolas in the first symbols, if there are such."""
-        paired = not self.has_basis and 0 in self.shapes and generators.shape[1] > self.network.inputs
+        """[size, inputs, box] the generators of the inputs' parabolas, if there are such."""
+        paired = not self.has_basis and 0 in self.shapes and generators.shape[1] >= self.shapes[0].stop
         return generators[:, self.shapes[0]] if paired else None
 
     def margin(self, size: Tensor) -> Tensor:
@@ -159,7 +203,3 @@ class Forms:
     def _new_symbols(self, count: int) -> slice:
         self.noise_symbols += count
         return slice(self.noise_symbols - count, self.noise_symbols)
-
-    def _with_leftovers(self, index: int, generators: Tensor, radius: Tensor) -> Tensor:
-        self.leftovers[index] = self._new_symbols(len(radius))
-        return torch.cat([generators, torch.diag_embed(radius.T, dim1=0, dim2=1)], 1)

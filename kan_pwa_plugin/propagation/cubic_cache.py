@@ -12,7 +12,8 @@ from torch import Tensor
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING, UNDERFLOW, radius_of
 from ..settings import SETTINGS
-from .affine import Fit, extremes, fit_remainder
+from .affine import Fit, extremes
+from .curve_fits import fit_remainder
 from .relaxation import Relaxation
 from .tables import Table
 

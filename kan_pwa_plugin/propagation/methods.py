@@ -1,5 +1,6 @@
 """IBP, CROWN and α-CROWN: settle the nodes' ranges in order, then bound the objective."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -48,36 +49,40 @@ def relax(
     """Bound the first ``count`` nodes over the boxes ``box`` [box, inputs]. Past the deadline, intervals finish."""
     relaxation = Relaxation(network, method.density)
     relaxation.append(box)
-    zonotopes = None if method.hidden_steps else Zonotopes(relaxation)
+    zonotopes = Zonotopes(relaxation)
     for index in range(1, count):
         bounds = relaxation.interval(index)
         if known is not None:
             bounds = bounds.meet(known[index])
         if method.linear and worth_tightening(network, index):
-            bounds = bounds.meet(linear_range(relaxation, index, method.hidden_steps, deadline, zonotopes))
+            affordable = network.nodes[index].size * network.widest <= SETTINGS.hidden_ascent_elements
+            steps = method.hidden_steps if affordable else 0
+            bounds = bounds.meet(linear_range(relaxation, index, steps, deadline, None if steps else zonotopes))
             steps = method.quadratic_steps if _is_a_variance(network, index) else method.hidden_quadratic_steps
             if steps and not deadline.passed:
                 bounds = bounds.meet(_quadratic_range(relaxation, index, steps, deadline))
-        relaxation.append(bounds)
+        relaxation.append(bounds if known is None else relaxation.uncrossed(bounds, known[index]))
     return relaxation
 
 
 def bound_objective(
-    relaxation: Relaxation, objective: Objective, method: Method, deadline: Deadline = NEVER
+    relaxation: Relaxation, objective: Objective, method: Method, deadline: Deadline = NEVER, goal: float = math.inf
 ) -> tuple[Tensor, Quadratic | None]:
     """Certified [box, spec] lower bounds, and the quadratic inequalities behind them if one ascent found them all.
 
-    Even IBP merges the last layer's curves, and even past the deadline.
+    Even IBP merges the last layer's curves, and even past the deadline. Bounds above ``goal`` are good enough.
     """
     parts, bounds, quadratic = _in_parts(relaxation, objective), [], None
     for part in parts:
         bound = backward(relaxation, part, Slopes(horizon=objective.node)).bound
         if method.linear and not deadline.passed:
-            linear, slopes = best_slopes(relaxation, part, method.steps, deadline)
+            # With a slope for each of hundreds of neurons, the ascent costs as much as the semidefinite bound.
+            skipped = relaxation.network.has_wide_elementwise and relaxation.network.nodes[-1].limits is None
+            linear, slopes = best_slopes(relaxation, part, 0 if skipped else method.steps, deadline)
             bound, quadratic = bound.maximum(linear), None
-            if method.quadratic_steps and slopes.offsets and not deadline.passed:
+            if method.quadratic_steps and not ((bound > goal).all() or deadline.passed):
                 boxes = _loose_boxes(relaxation, part, slopes, bound)
-                found, quadratic = tighten(relaxation, part, slopes, method.quadratic_steps, deadline, boxes)
+                found, quadratic = tighten(relaxation, part, slopes, method.quadratic_steps, deadline, boxes, goal)
                 quadratic = quadratic and quadratic._replace(gain=float((found - bound).relu().sum()))
                 bound = bound.maximum(found)
         bounds.append(bound)
@@ -87,7 +92,8 @@ def bound_objective(
 def _is_a_variance(network: Network, index: int) -> bool:
     """A backward pass takes all the squares of a variance at their largest, and all of LayerNorm rests on it."""
     node = network.nodes[index]
-    return node.size == 1 and any(isinstance(term.basis, Square) for term in node.curves)
+    squared = [term.source for term in node.curves if isinstance(term.basis, Square)]
+    return node.size == 1 and any(not network.is_wide_elementwise(source) for source in squared)
 
 
 def _quadratic_range(relaxation: Relaxation, index: int, steps: int, deadline: Deadline) -> Interval:
@@ -122,7 +128,7 @@ def worth_tightening(network: Network, index: int) -> bool:
     node = network.nodes[index]
     # A sum of curves of the inputs, or of one neuron, has nothing to gain over its interval.
     separable = node.is_affine and (node.sources == (0,) or sum(network.nodes[i].size for i in node.sources) == 1)
-    return not separable and index in network.relaxed_nodes()
+    return not separable and not network.is_wide_elementwise(index) and index in network.relaxed_nodes
 
 
 def linear_range(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from ..network.graph import Network
@@ -47,6 +48,17 @@ class Relaxation:
             wide = index > 0 and bounds.lower.shape[1] * edges.size >= SETTINGS.wide_node
             density = self.density * (SETTINGS.wide_density if wide else 1)
             self.tables[index] = table or Table.on(edges, grid(edges, bounds, density), self.network.describe(index))
+
+    def uncrossed(self, bounds: Interval, known: Interval) -> Interval:
+        """``bounds`` [box, size], or ``known`` where its ends have crossed. Such a box is marked as :attr:`empty`."""
+        crossed = bounds.lower > bounds.upper
+        self.empty.logical_or_(crossed.any(-1))
+        return Interval(known.lower.where(crossed, bounds.lower), known.upper.where(crossed, bounds.upper))
+
+    @cached_property
+    def empty(self) -> Tensor:
+        """[box] whether the ranges were found to leave no trace. Any bound holds there."""
+        return torch.zeros_like(self.ranges[0].lower[:, 0], dtype=torch.bool)
 
     def of_boxes(self, boxes: Tensor) -> "Relaxation":
         """The same for the boxes at some positions. No table may be shared."""

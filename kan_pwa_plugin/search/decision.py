@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..attack.gradient_search import affordable_starts, descend
 from ..attack.region import Polytope, Region
-from ..branching.branch_and_bound import BranchAndBound
 from ..branching.effort import Effort
 from ..clock import Deadline
 from ..network.editing import with_constraints
@@ -20,7 +19,7 @@ from ..propagation.backward import Objective
 from ..propagation.methods import ALPHA_CROWN, CROWN, Method, bound_objective, relax
 from ..propagation.relaxation import Relaxation
 from ..settings import SETTINGS
-from .root import Root, cuts_of, deepened
+from .root import Root, deepened, tree_from
 
 
 class Case(NamedTuple):
@@ -149,8 +148,7 @@ class _Attempt:
             root = deepened(root, [cutoff], deadline.share(0.5))
             if root.relaxation is not relaxation:
                 relaxations.deepen(root.relaxation)
-        cuts = cuts_of(root, [cutoff], deadline)
-        tree = BranchAndBound(root.relaxation, objective, root.bound[0].tolist(), memory, cuts)
+        tree = tree_from(root, [cutoff], memory, deadline)
         del root  # many cases are open at once, and each lifting is large
         found = False
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..attack.gradient_search import Incumbents
 from ..attack.region import Region
-from ..branching.branch_and_bound import BranchAndBound
 from ..branching.effort import Effort
 from ..clock import Deadline
 from ..milp.solvers import Solver
@@ -19,7 +18,7 @@ from ..progress import task
 from ..propagation.methods import ALPHA_CROWN, CROWN, relax
 from ..settings import SETTINGS
 from .refinement import Refinement
-from .root import cuts_of, deepened, open_root
+from .root import deepened, open_root, tree_from
 from .scheduler import take_turns
 
 
@@ -47,10 +46,10 @@ class Search:
         self._specs, self._gap, self._effort = torch.cat([specs, -specs]), gap, effort
         self._deadline = deadline = effort.deadline
         self._inputs = network.inputs
-        self._root = open_root(network, region.box, region.polytope, self._specs[None], ALPHA_CROWN, deadline)
-        self._bounds = self._root.bound[0].tolist()
         self._incumbents = Incumbents(network, region, self._specs)
         self._incumbents.explore(deadline.share(0.15))
+        self._root = open_root(network, region.box, region.polytope, self._specs[None], ALPHA_CROWN, deadline)
+        self._bounds = self._root.bound[0].tolist()
         # Rounding keeps bounds this far from the truth, even on a box of no width.
         relaxation, node = self._root.relaxation, self._root.objective.node
         sizes = relaxation.size_of_terms(node) if node else relaxation.ranges[node].magnitude
@@ -59,9 +58,7 @@ class Search:
     def branch(self) -> Extremes:
         """Branch and bound. The points at which its relaxations are least are also tried as inputs."""
         self._deepen()
-        relaxation, objective, _, _ = self._root
-        cuts = cuts_of(self._root, self._cutoffs(), self._deadline)
-        tree = BranchAndBound(relaxation, objective, self._bounds, SETTINGS.search_memory, cuts)
+        tree = tree_from(self._root, self._cutoffs(), SETTINGS.search_memory, self._deadline)
 
         def attack(points: Tensor, owner: Tensor, thorough: bool) -> None:
             self._incumbents.offer(points, owner, self._deadline, thorough)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..attack.region import Polytope
+from ..branching.branch_and_bound import BranchAndBound
 from ..branching.subproblems import has_few_inputs
 from ..clock import Deadline
 from ..network.editing import with_constraints
@@ -61,11 +62,19 @@ def deepened(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> Root:
     if has_few_inputs(root.relaxation.ranges[0]) or not _squares_pay(root, cutoffs):
         return root
     known, deadline = root.relaxation.ranges, deadline.share(0.9)
-    relaxation = relax(root.relaxation.network, known[0], THOROUGH, len(known), deadline.share(0.8), known)
+    relaxation = root.relaxation
+    if not relaxation.network.has_wide_elementwise:  # there, splitting the statistics gains more in the same time
+        relaxation = relax(relaxation.network, known[0], THOROUGH, len(known), deadline.share(0.8), known)
     found, quadratic = bound_objective(relaxation, root.objective, THOROUGH, deadline)
     if quadratic is None or quadratic.bound.sum() < root.bound.sum():
         return root._replace(bound=found.maximum(root.bound))
     return Root(relaxation, root.objective, found.maximum(root.bound), quadratic)
+
+
+def tree_from(root: Root, cutoffs: Sequence[float], memory: int, deadline: Deadline) -> BranchAndBound:
+    """For one box: a search that starts from the root's bounds, and uses its quadratic inequalities if they pay."""
+    cuts, pays = cuts_of(root, cutoffs, deadline), _squares_pay(root, cutoffs)
+    return BranchAndBound(root.relaxation, root.objective, root.bound[0].tolist(), memory, cuts, pays)
 
 
 def cuts_of(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> tuple[Relaxation, Slopes] | None:
@@ -73,7 +82,12 @@ def cuts_of(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> tuple[R
     if root.quadratic is None or len(cutoffs) > SETTINGS.most_cuts or not _squares_pay(root, cutoffs):
         return None
     hidden, curves = root.quadratic.offsets.shape[-1], root.quadratic.curves.shape[:3].numel()
-    if deadline.passed or hidden < SETTINGS.fewest_cut_neurons or curves > SETTINGS.most_cut_curves:
+    if (
+        deadline.passed
+        or root.quadratic.lifting.roles.outer
+        or hidden < SETTINGS.fewest_cut_neurons
+        or curves > SETTINGS.most_cut_curves
+    ):
         return None
     return with_cuts(root.relaxation, root.quadratic)
 

@@ -12,11 +12,15 @@ from torch import Tensor
 from ...bases.elementary import InverseSquareRoot, SmoothSign, Square
 from ...numerics.interval import Interval
 from ...numerics.rounding import ROUNDING, outward
-from ..operators import DiagonalPlusRankOne
+from ..operators import Diagonal, DiagonalPlusRankOne, Selection
 from ..terms import Curves, Linear
 from .layer import Layer
 from .node import GraphWriter, Node
 from .product import Product
+
+# Beyond so many values the mean is a node too, whose range narrows them all at once. With fewer, a value and the mean
+# move together too much to be bounded apart.
+_MOST_WITHOUT_MEAN = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +92,19 @@ def append_layer_norm(nodes: list[Node], source: int, epsilon: float, label: str
             ),
         ]
         return len(nodes) - 1
-    centring = Linear(source, DiagonalPlusRankOne.centring(n))
+    centring: tuple[Linear, ...]
+    if n > _MOST_WITHOUT_MEAN:
+        nodes.append(Layer(one * 0, linear=(Linear(source, -one.repeat(1, n) / n),), label=f"{label} (minus the mean)"))
+        broadcast = Selection(torch.zeros(n, dtype=torch.long), 1)
+        centring = Linear(source, Diagonal(one.repeat(n, 1))), Linear(centred, broadcast)
+        centred += 1
+    else:
+        centring = (Linear(source, DiagonalPlusRankOne.centring(n)),)
     squares = Curves(centred, Square(), one.repeat(1, n, 1) / n)
     root = Curves(centred + 1, InverseSquareRoot(epsilon), one.reshape(1, 1, 1))
     positive = Interval(one * epsilon * (1 - ROUNDING), one * torch.inf)
     nodes += [
-        Layer(one.new_zeros(n), linear=(centring,), label=f"{label} (centred)"),
+        Layer(one.new_zeros(n), linear=centring, label=f"{label} (centred)"),
         Layer(one * epsilon, curves=(squares,), label=f"{label} (variance)", limits=positive),
         Layer(one * 0, curves=(root,), label=f"{label} (1 / deviation)"),
         Normalised(centred, centred + 2, n, epsilon, label=label),

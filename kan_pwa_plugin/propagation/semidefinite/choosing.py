@@ -15,7 +15,7 @@ from .lifting import Lifting
 
 
 def choose(lifting: Lifting, effects: Tensor, steps: int, deadline: Deadline) -> Choice:
-    """``effects`` [box, spec, column] are the objective's."""
+    """``effects`` [box, spec, symbol] are the objective's."""
     smoothed = _Smoothed(lifting, effects)
     point = smoothed.start()
     momentum, power = torch.zeros_like(point), torch.zeros_like(point)
@@ -34,20 +34,17 @@ def choose(lifting: Lifting, effects: Tensor, steps: int, deadline: Deadline) ->
     slopes, curvatures, weights, centres = (part.double() for part in smoothed.choice(point)[:4])
     slopes, curvatures = slopes * smoothed.scale, curvatures * smoothed.scale
     coefficients = effects + slopes @ lifting.hidden.effects
-    return Choice(slopes, curvatures, weights, centres, coefficients[..., smoothed.residuals :], coefficients)
+    return Choice(slopes, curvatures, weights, centres, coefficients[..., lifting.products], coefficients)
 
 
 class _Smoothed:
     """The bound as a function of a point [box, spec, parameter], in whose units all steps can have the same size."""
 
     def __init__(self, lifting: Lifting, effects: Tensor) -> None:
-        (_, neurons, count, _), hidden = lifting.residuals.shape, lifting.mixing.shape[1]
-        self._lifting, self._inputs, self.residuals = lifting, neurons - hidden, neurons * count
+        hidden = lifting.mixing.shape[1]
+        self._lifting, self._inputs = lifting, len(lifting.columns) - hidden
         self._parts = [hidden, hidden, lifting.mixing.shape[-1], len(lifting.kept)]
-        own, products = (
-            effects[..., : self.residuals].unflatten(-1, (neurons, count)),
-            effects[..., self.residuals :].abs(),
-        )
+        own, products = effects[..., lifting.columns], effects[..., lifting.products].abs()
         curves = own[:, :, self._inputs :].transpose(1, 2) @ lifting.residuals[:, self._inputs :]
         heights = (curves.amax(-1) - curves.amin(-1)).mT
         heights = heights.index_add(-1, lifting.left, products).index_add(-1, lifting.right, products)
@@ -74,7 +71,7 @@ class _Smoothed:
         weights = self._weights * logs.exp()
         coefficients = self._goal + slopes @ self._model
         return Choice(
-            slopes, curvatures, weights, centres.clamp_(-1, 1), coefficients[..., self.residuals :], coefficients
+            slopes, curvatures, weights, centres.clamp_(-1, 1), coefficients[..., self._lifting.products], coefficients
         )
 
     def gradient(self, point: Tensor, temperature: float) -> Tensor:
@@ -89,8 +86,8 @@ class _Smoothed:
         prices = choice.weights * ratio
 
         # Each neuron's smoothed minimum is reached by a distribution on its points, whose moments are all that matters.
-        middle, (_, neurons, count, _) = self._centre + centres @ self._loadings.mT, lifting.residuals.shape
-        own = choice.coefficients[..., : self.residuals].unflatten(-1, (neurons, count))
+        middle, count = self._centre + centres @ self._loadings.mT, lifting.columns.shape[1]
+        own = choice.coefficients[..., lifting.columns]
         mix = torch.cat([own, row_weights(lifting, choice._replace(weights=prices), middle)], -1).transpose(1, 2)
         moments = ((mix @ self._table).mul_(self._crowd / -temperature).softmax(-1) @ self._table.mT).transpose(1, 2)
         residuals, first, second, taus = moments.split([count, *2 * [lifting.features.shape[2]], 3], -1)
@@ -102,10 +99,12 @@ class _Smoothed:
         swings = images * (emphasis / ratio.unsqueeze(-1)).sqrt().mT
         products = (swings[:, :, left] * swings[:, :, right]).sum(-1) + tau[..., left] * middle[..., right]
         products += (tau[..., right] - middle[..., right]) * middle[..., left]
+        symbols = choice.coefficients.mul(-len(lifting.free) / temperature).tanh_()
+        symbols[..., lifting.columns], symbols[..., lifting.products] = residuals, products
         gradients = [
-            self._centre + torch.cat([residuals.flatten(2), products], -1) @ self._model.mT - tau,
+            self._centre + symbols @ self._model.mT - tau,
             square + middle * (middle - 2 * tau) + sag * (choice.curvatures > 0) - swings.square().sum(-1),
-            choice.weights * (vectors.square() @ emphasis)[..., 0] - paid,
+            choice.weights * (emphasis.mT @ vectors.square())[..., 0, :] - paid,
             prices[..., : len(kept)] * (first - centres) - form((tau - middle).unsqueeze(-1))[..., 0] @ self._loadings,
         ]
         return torch.cat(gradients, -1).nan_to_num_(0, 0, 0)

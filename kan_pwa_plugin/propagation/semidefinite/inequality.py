@@ -32,7 +32,7 @@ class Quadratic(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """[box, spec, ...] v, d, b, m, κ, and what the objective plus v · (model − τ) puts on the lifting's columns."""
+    """[box, spec, ...] v, d, b, m, κ, and what the objective plus v · (model − τ) puts on the lifting's symbols."""
 
     slopes: Tensor
     curvatures: Tensor
@@ -44,7 +44,7 @@ class Choice(NamedTuple):
 
 def certify(lifting: Lifting, goal: Image, choice: Choice, fixed: dict[Site, Tensor], rounding: float) -> Quadratic:
     """``goal`` is the objective, with a row for each spec."""
-    left, right, kept, (_, neurons, count, _) = lifting.left, lifting.right, lifting.kept, lifting.residuals.shape
+    left, right, kept, neurons = lifting.left, lifting.right, lifting.kept, len(lifting.columns)
     ratio = certified_ratio(lifting.mixing, partial(times_form, lifting, choice), choice.weights)
     choice = choice._replace(weights=choice.weights * ratio.unsqueeze(-1))
     slopes, curvatures, weights, centres, crossing, coefficients = choice
@@ -58,15 +58,22 @@ def certify(lifting: Lifting, goal: Image, choice: Choice, fixed: dict[Site, Ten
     mix = row_weights(lifting, choice._replace(slopes=0 * slopes), middle)
     curves = mix.transpose(1, 2) @ rows_of(lifting.features, lifting.places)
 
-    own = coefficients[..., : neurons * count].unflatten(-1, (neurons, count)).transpose(1, 2)
-    lines = own @ lifting.residuals - own.abs() @ lifting.interpolation_error + curves
+    own = coefficients[..., lifting.columns].transpose(1, 2)
+    lines = own @ lifting.residuals - own.abs() @ lifting.errors + curves
     lines -= pad(slopes, (neurons - slopes.shape[-1], 0)).mT.unsqueeze(-1) * lifting.places.unsqueeze(2)
     bound = goal.centre + (slopes @ lifting.hidden.centre.unsqueeze(-1))[..., 0] + lines.amin(-1).sum(1) - limit
+    bound -= coefficients[..., lifting.free].abs().sum(-1)
     bound -= rounding * (goal.centre.abs() + 8 * size)
     noise = lifting.hidden.noise + rounding * (1 + lifting.hidden.centre.abs())
     bound -= 2 * goal.noise + 2 * (slopes.abs() @ noise.unsqueeze(-1))[..., 0]
     return Quadratic(
-        bound.nan_to_num(-torch.inf, -torch.inf, -torch.inf), lifting, curves, crossing, limit, slopes, fixed
+        bound.nan_to_num(-torch.inf, -torch.inf, -torch.inf),
+        lifting,
+        curves,
+        crossing,
+        limit,
+        slopes,
+        fixed,
     )
 
 

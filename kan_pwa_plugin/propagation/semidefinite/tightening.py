@@ -1,5 +1,7 @@
 """Lift, choose and certify, for as many boxes and specs at a time as fit in modest memory."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,8 @@ from ..backward import Objective, Site, Slopes, least_of_line
 from ..relaxation import Relaxation
 from .choosing import choose
 from .inequality import Quadratic, certify
-from .lifting import Image, Lifting, hidden_nodes, lift
+from .lifting import Image, Lifting, lift
+from .roles import Roles, roles_of
 
 
 def tighten(
@@ -20,16 +23,19 @@ def tighten(
     steps: int,
     deadline: Deadline,
     only: Tensor | None = None,
+    goal: float = math.inf,
 ) -> tuple[Tensor, Quadratic | None]:
     """[box, spec] certified lower bounds, infinite where none was found; and the inequalities, if found all at once.
 
     Of ``start``, only the offsets that enforce limits from the objective's node on are used, as they are.
-    ``only`` lists the boxes to work on.
+    ``only`` lists the boxes to work on. Bounds above a finite ``goal`` are good enough, and a short ascent is tried
+    first.
     """
     count = max(len(relaxation.ranges), objective.node + 1)
     specs = objective.specs.expand(len(relaxation.ranges[0].lower), -1, -1)
     bound, found = specs.new_full(specs.shape[:2], -torch.inf), None
-    if (sizes := _sizes(relaxation, count)) is None:
+    roles = roles_of(relaxation, range(objective.node, count))
+    if (sizes := _sizes(relaxation, roles)) is None:
         return bound, None
     width = max(1, min(specs.shape[1], SETTINGS.lifting_elements // sizes[1]))
     height = max(1, SETTINGS.lifting_elements // (sizes[0] + width * sizes[1]))
@@ -37,27 +43,37 @@ def tighten(
         if deadline.passed or not len(boxes):
             break
         some = relaxation.of_boxes(boxes)
-        lifting = lift(some, count)
-        for part in (slice(first, first + width) for first in range(0, specs.shape[1], width)):
-            if deadline.passed:
-                break
-            offsets = {site: own[boxes, part] for site, own in start.offsets.items()}
-            found = _tighten(some, lifting, Objective(objective.node, specs[boxes, part]), offsets, steps, deadline)
-            bound[boxes, part] = found.bound
+        lifting = lift(some, roles)
+        for length in [steps] if math.isinf(goal) else [steps // 4, steps]:
+            for part in (~(bound[boxes] > goal)).any(0).nonzero()[:, 0].split(width):
+                if deadline.passed or not len(part):
+                    break
+                at = boxes.unsqueeze(1), part
+                offsets = {site: own[at] for site, own in start.offsets.items()}
+                found = _tighten(some, lifting, Objective(objective.node, specs[at]), offsets, length, deadline)
+                bound[at] = bound[at].maximum(found.bound)
     return bound, found if found is not None and found.bound.shape == bound.shape else None
 
 
-def _sizes(relaxation: Relaxation, count: int) -> tuple[int, int] | None:
+def _sizes(relaxation: Relaxation, roles: Roles) -> tuple[int, int] | None:
     """About how many numbers a box's lifting takes, and then each spec. None if the method does not suit."""
-    network, nodes = relaxation.network, hidden_nodes(relaxation, count)
-    hidden = sum(network.nodes[index].size for index in nodes)
-    if any(0 in node.factors for node in network.nodes) or not relaxation.tables:
+    network, lifted = relaxation.network, [*roles.released, *roles.hidden]
+    hidden, neurons = (sum(network.nodes[index].size for index in nodes) for nodes in (roles.hidden, lifted))
+    tables = [relaxation.tables[index].rows for index in lifted if index in relaxation.tables]
+    if not 0 < hidden <= SETTINGS.semidefinite_most_hidden or not tables or roles.outer.intersection(roles.targets):
         return None
-    neurons, points = network.inputs + hidden, max(table.rows.shape[-1] for table in relaxation.tables.values())
-    residuals = neurons * (1 + max(edges.size for edges in network.outgoing.values()))
-    lifting = residuals * (4 * points + sum(node.size for node in network.nodes[1:count]))
-    suited = 0 < hidden <= SETTINGS.semidefinite_most_hidden and lifting <= SETTINGS.largest_lifting
-    return (lifting, 4 * hidden**2 + 2 * neurons * points + 16 * residuals) if suited else None
+    points, residuals = (
+        max(rows.shape[-1] for rows in tables),
+        neurons * (1 + max(rows.shape[2] for rows in tables) // 2),
+    )
+    symbols = sum(rows.shape[1] * (1 + rows.shape[2] // 2) for rows in tables)
+    symbols += 3 * sum(network.nodes[index].size for index in roles.outer)
+    lifting = 4 * residuals * points + symbols * sum(network.nodes[i].size for i in roles.needed - roles.outer - {0})
+    return (
+        (lifting, 4 * hidden**2 + 2 * neurons * points + 16 * residuals)
+        if lifting <= SETTINGS.largest_lifting
+        else None
+    )
 
 
 def _tighten(
@@ -73,7 +89,7 @@ def _tighten(
     fixed = {
         site: offsets
         for site, offsets in start.items()
-        if site.node >= objective.node and site.factor is None and site.node not in lifting.nodes
+        if site.node >= objective.node and site.factor is None and site.node not in lifting.parts
     }
     for site, offsets in fixed.items():
         ends = least_of_line(-offsets, relaxation.ranges[site.node])
