@@ -15,9 +15,11 @@ from .abstraction.onnx_format import is_abstraction
 from .errors import ModelError
 from .formats import is_onnx_file, load_network
 from .formats.onnx import read_model
+from .memory import out_of_memory_as_error
 from .network.graph import Network
 
 
+@out_of_memory_as_error()
 def load(
     source: Any,
     *,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..attack.region import Polytope
 from ..errors import InputError
+from ..memory import check_fits
 from ..network.graph import LARGEST_INPUT, Network
 from ..numerics.interval import Interval
 
@@ -114,6 +115,7 @@ def specification(network: Network, outputs: Any, specs: Any, count: int) -> Ten
         raise InputError(f"outputs must be a list of whole numbers, not {outputs!r}") from None
     if not chosen or not all(0 <= i < network.outputs for i in chosen):
         raise InputError(f"outputs must be between 0 and {network.outputs - 1}, not {outputs!r}")
+    check_fits(8 * len(chosen) * network.outputs, f"bounds on {len(chosen):,} outputs", "pick some with outputs=")
     return torch.nn.functional.one_hot(torch.tensor(chosen), network.outputs).double()[None]
 
 

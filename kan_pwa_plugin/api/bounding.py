@@ -14,6 +14,7 @@ from ..branching.effort import Effort
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import InputError
 from ..loading import load
+from ..memory import out_of_memory_as_error
 from ..milp.encoding import FORMULATIONS
 from ..milp.solvers import Solver
 from ..network.graph import Network
@@ -30,6 +31,7 @@ SEARCH_SECONDS = 60.0
 _ONE_PASS = {"ibp": IBP, "crown": CROWN, "alpha-crown": ALPHA_CROWN}
 
 
+@out_of_memory_as_error()
 def bounds(
     model: Any,
     lower: Any,

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..files import PathLike
 from ..formats.onnx import writer as exporting
 from ..loading import load
+from ..memory import out_of_memory_as_error
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from . import arguments
@@ -23,11 +24,13 @@ def network_of(model: Any, purpose: str) -> Network:
     return network
 
 
+@out_of_memory_as_error()
 def export(model: Any, path: PathLike) -> None:
     """Write a network as ONNX, after checking that onnxruntime reproduces it."""
     exporting.export(network_of(model, "export"), path)
 
 
+@out_of_memory_as_error()
 def abstract(
     model: Any,
     lower: Any,

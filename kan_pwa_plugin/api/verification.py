@@ -17,6 +17,7 @@ from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import InputError
 from ..formats.data.text import tidy
 from ..loading import load
+from ..memory import out_of_memory_as_error
 from ..network.editing import errors_as_inputs
 from ..network.graph import Network
 from ..numerics.interval import Interval
@@ -43,6 +44,7 @@ class Verdict:
     notes: tuple[str, ...]
 
 
+@out_of_memory_as_error()
 def verify(
     model: Any, property: Any, timeout: float | None = 60, *, device: str = "auto", max_subproblems: int | None = None
 ) -> Verdict:

@@ -61,16 +61,14 @@ class Incumbents:
         self.values = torch.full_like(specs[:, 0], torch.inf)
         self.inputs = region.box.middle.repeat(len(specs), 1)
 
-    def explore(self, deadline: Deadline, thorough: bool = True) -> None:
-        """Take a few long steps from the middle. To be ``thorough``, descend from there and from the best of many
+    def explore(self, deadline: Deadline) -> None:
+        """Take a few long steps from the middle, then descend from there and from the best of many
         random points.
 
         With many inputs the extremes are near corners, which random points never come close to.
         """
         spec = torch.arange(len(self._specs), device=self._specs.device)
         self._descend(self._region.repair(self.inputs), spec, SETTINGS.quick_steps, deadline, 0.5)
-        if not thorough:
-            return
         starts = affordable_starts(self._network, len(self._specs))
         x = self._region.sample(starts * SETTINGS.samples_per_start, self._generator)
         chosen = self._evaluate(x).topk(starts, dim=0, largest=False).indices
@@ -111,18 +109,19 @@ class Incumbents:
         return values
 
 
-def quick_attack(network: Network, box: Interval, specs: Tensor, deadline: Deadline) -> tuple[Tensor, Tensor]:
-    """A few long steps from the middle of each box [box, inputs], on its own ``specs`` [box, outputs].
+def attack_margins(network: Network, box: Interval, specs: Tensor, deadline: Deadline) -> tuple[Tensor, Tensor]:
+    """Projected gradient descent (Madry et al., 2018) from the middle of many boxes, on ``specs`` [box, spec, outputs].
 
-    Return the best points and their values. This is projected gradient descent (Madry et al., 2018).
+    Each box's few least specs are tried. Return the best points [box, try, inputs] and their values [box, try].
     """
+    tries = min(SETTINGS.quick_rivals, specs.shape[1])
+    nearest = (specs @ network(box.middle).unsqueeze(-1)).topk(tries, 1, largest=False).indices
+    starts = *(side.repeat_interleave(tries, 0) for side in box), specs.take_along_dim(nearest, 1).flatten(0, 1)
     found = []
-    for lower, upper, own in zip(*(part.split(network.batch_size) for part in (*box, specs)), strict=True):
-        region = Region(Interval(lower, upper))
-        found.append(
-            descend(partial(_weighted, network, own), region, region.box.middle, SETTINGS.quick_steps, deadline, 0.5)
-        )
-    points, values = (torch.cat(part) for part in zip(*found, strict=True))
+    for lower, upper, own in zip(*(part.split(max(1, network.batch_size // 8)) for part in starts), strict=True):
+        region, loss = Region(Interval(lower, upper)), partial(_weighted, network, own)
+        found.append(descend(loss, region, region.box.middle, SETTINGS.quick_steps, deadline, 0.5))
+    points, values = (torch.cat(part).unflatten(0, (-1, tries)) for part in zip(*found, strict=True))
     return points, values
 
 

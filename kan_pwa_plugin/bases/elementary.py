@@ -1,4 +1,4 @@
-"""The small families that other constructions are made of: ReLUs, and the parts of LayerNorm."""
+"""The small families that other constructions are made of: ReLUs, and the parts of a normalisation."""
 
 import torch
 from torch import Tensor
@@ -57,6 +57,23 @@ class InverseSquareRoot(Basis):
         values = self.values(points)
         relative = (points.diff() / points[..., :-1]).unsqueeze(-2)
         return values, values[..., :-1] * (3 / 32 * relative.square()).clamp(max=1)
+
+
+class FlooredInverseSquareRoot(InverseSquareRoot):
+    """φ(z) = 1/√max(z, floor)."""
+
+    def __init__(self, floor: float) -> None:
+        super().__init__(floor)
+        self.kinks = self.floor = torch.tensor([[floor]], dtype=torch.float64)
+
+    def values(self, z: Tensor) -> Tensor:
+        return super().values(z.maximum(self.floor))
+
+    def tabulate(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        # On a cell across the kink, φ and its chord both lie between the values at the ends.
+        values, errors = super().tabulate(points.maximum(self.floor))
+        across = (points[..., :-1] < self.floor) & (points[..., 1:] > self.floor)
+        return values, torch.where(across.unsqueeze(-2), values.diff().abs(), errors)
 
 
 class SmoothSign(Basis):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .basis import Basis
 from .breaks import as_pieces
-from .elementary import Hinges, InverseSquareRoot, Square
+from .elementary import FlooredInverseSquareRoot, Hinges, InverseSquareRoot, Square
 from .expression import Expr, Z, apply, constant, fold, simplify
 from .expression_basis import ExpressionBasis
 from .gaussian import Gaussian
@@ -45,6 +45,8 @@ def expression_of(basis: Basis) -> Expr | None:
         return apply("Relu", Z - constant(basis.knots))
     if type(basis) is Square:
         return Z * Z
+    if type(basis) is FlooredInverseSquareRoot:
+        return 1 / apply("Sqrt", apply("Max", Z, basis.floor))
     if type(basis) is InverseSquareRoot:
         return 1 / apply("Sqrt", Z)
     expr = getattr(basis, "expr", None)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import torch
 from ..api.bounding import bounds
 from ..errors import KanPwaError
 from ..network.graph import Network
+from ..network.nodes import Linear, Normalised
+from ..network.operators import DiagonalPlusRankOne
 
 #: The digest knew a basis only by its values this far from zero.
 _SEEN = 4
@@ -17,6 +20,7 @@ _SEEN = 4
 
 def first_digests(network: Network, data: Sequence[Any], options: Sequence[tuple[Any, ...]]) -> list[str]:
     """One for each (method, radius, largest, time-out). This builds every dense weight, one at a time."""
+    network = _without_means(network)
     sources = [node.sources for node in network.nodes]
     digests = [hashlib.sha256(repr((*each, sources)).encode()) for each in options]
 
@@ -37,6 +41,21 @@ def first_digests(network: Network, data: Sequence[Any], options: Sequence[tuple
         for curves in layer.curves:
             add(curves.basis.values(grid.repeat(network.nodes[curves.source].size, 1)).float())
     return [digest.hexdigest() for digest in digests]
+
+
+def _without_means(network: Network) -> Network:
+    """That release subtracted a LayerNorm's mean by one matrix, where a wide one now has a node for it."""
+    centred = {node.left for node in network.nodes if isinstance(node, Normalised) and node.kind.centred}
+    means = {index - 1 for index in centred if len(network.nodes[index].sources) == 2}
+    nodes, position = [network.nodes[0]], [0]
+    for index, node in enumerate(network.nodes[1:], 1):
+        if index - 1 in means:
+            node = replace(
+                network.layers[index], linear=(Linear(node.sources[0], DiagonalPlusRankOne.centring(node.size)),)
+            )
+        position.append(len(nodes))
+        nodes += [] if index in means else [node.renumbered(position)]
+    return network.with_nodes(nodes)
 
 
 def within_sight(network: Network, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -1,25 +1,25 @@
-"""Prove that a class wins on whole boxes, for a batch of samples at once."""
+"""Prove that a class wins on whole boxes, or find an input where it does not, for a batch of samples at once."""
 
 from dataclasses import dataclass
-from fractions import Fraction
+from functools import cached_property, partial
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ..api.bounding import bounds
-from ..api.verification import verify
+from ..api import arguments
+from ..attack.gradient_search import attack_margins
+from ..branching.effort import Effort
 from ..clock import Deadline
 from ..network.graph import Network
-from ..properties.vnnlib import Property
-from ..properties.vnnlib.formula import at_most, join
-from ..properties.vnnlib.property import Declaration
+from ..numerics.interval import Interval
+from ..propagation.methods import ALPHA_CROWN, CROWN, IBP
+from ..properties.witness import Replay
+from ..search.margins import prove_margins
+from ..search.root import propagate
 
 #: The passes over a batch, each on the samples that the last one left. ``bab`` then searches those one by one.
-_PASSES = {
-    "ibp": ("ibp",),
-    "crown": ("ibp", "crown"),
-    "alpha-crown": ("ibp", "crown", "alpha-crown"),
-    "bab": ("ibp", "crown"),
-}
+_PASSES = {"ibp": (IBP,), "crown": (CROWN,), "alpha-crown": (CROWN, ALPHA_CROWN), "bab": (CROWN,)}
 METHODS = tuple(_PASSES)
 _HALVINGS, _BISECTIONS = 20, 7
 
@@ -55,31 +55,37 @@ class Prover:
         """[sample] ``certified``, ``falsified`` or ``unknown``, a lower bound on the label's lead, and any input that
         falsifies it, as text.
         """
-        lower, upper = self.boxes(x, radius)
-        count = len(self._classes)
-        specs = self._classes[labels, None] - self._classes[(labels[:, None] + np.arange(1, count)) % count]
-        margins = np.full(len(x), -np.inf)
-        for method in _PASSES[self.method]:
-            if (left := ~(margins > 0)).any():
-                found = bounds(
-                    self.network,
-                    lower[left],
-                    upper[left],
-                    method,
-                    specs=specs[left],
-                    timeout=deadline.remaining,
-                    device=self.device,
-                )
-                margins[left] = np.fmax(margins[left], found.lower.min(1))
-        status = np.where(margins > 0, "certified", "unknown").astype(object)
-        counterexamples = np.full(len(x), None, object)
-        for i in np.flatnonzero(~(margins > 0)) if self.method == "bab" else ():
-            query = self._property(x[i], radius[i], specs[i])
-            answer = verify(self.network, query, deadline.remaining, device=self.device)
-            status[i] = {"unsat": "certified", "sat": "falsified"}.get(answer.verdict, "unknown")
-            if answer.counterexample is not None:
-                counterexamples[i] = str(answer.counterexample.tolist())
-        return status, margins, counterexamples
+        network, count = self._placed, len(self._classes)
+        rows = self._classes[labels, None] - self._classes[(labels[:, None] + np.arange(1, count)) % count]
+        lower, upper, specs = (torch.from_numpy(part).to(network.device) for part in (*self.boxes(x, radius), rows))
+        margins, counterexamples = torch.full_like(specs[..., 0], -torch.inf), np.full(len(x), None, object)
+
+        def refutes(i: int, points: Tensor) -> bool:
+            counterexamples[i] = self._counterexample(x[i], radius[i], rows[i], points.cpu().numpy())
+            return counterexamples[i] is not None
+
+        def undecided() -> Tensor:
+            return (
+                ~(margins.amin(1) > 0) & torch.tensor(counterexamples == np.array(None), device=specs.device)
+            ).nonzero()[:, 0]
+
+        with torch.no_grad():
+            for method in _PASSES[self.method]:
+                if len(left := undecided()):
+                    box = Interval(lower[left], upper[left])
+                    margins[left] = margins[left].fmax(
+                        propagate(network, box, None, specs[left], method, deadline, goal=0.0)
+                    )
+                if method is not ALPHA_CROWN and len(left := undecided()):
+                    found = attack_margins(network, Interval(lower[left], upper[left]), specs[left], deadline)
+                    for i, points, values in zip(left.tolist(), *found, strict=True):
+                        refutes(i, points[values <= 0])
+            for i in undecided().tolist() if self.method == "bab" else ():
+                box = Interval(lower[i, None], upper[i, None])
+                margins[i] = prove_margins(network, box, specs[i], margins[i], partial(refutes, i), Effort(deadline))
+        least = margins.amin(1).cpu().numpy()
+        status = np.where(least > 0, "certified", np.where(counterexamples.astype(bool), "falsified", "unknown"))
+        return status.astype(object), least, np.where(least > 0, np.array(None), counterexamples)
 
     def largest_radius(self, x: np.ndarray, labels: np.ndarray, failed: float, deadline: Deadline) -> np.ndarray:
         """[sample] radii below ``failed`` that were each proved, or 0. They are within 1% of one that was not."""
@@ -99,12 +105,26 @@ class Prover:
         """[class, outputs] each class's score as a function of the outputs."""
         return np.eye(self.network.outputs) if self.network.outputs > 1 else np.array([[0.0], [1.0]])
 
-    def _property(self, x: np.ndarray, radius: float, specs: np.ndarray) -> Property:
-        """Some other class ties or wins somewhere in the box."""
-        parts, reach = [], max(Fraction(float(radius)), Fraction(repr(float(radius))))
-        for i, centre in enumerate(map(Fraction, x.tolist())):
-            for sign, end in zip((-1, 1), self.clip[:, i].tolist(), strict=True):
-                parts.append(at_most({i: sign}, Fraction(min(sign * centre + reach, sign * end))))
-        rivals = [at_most({~j: int(weight) for j, weight in enumerate(spec)}, Fraction(0)) for spec in specs]
-        sizes = Declaration("X", "real", (len(x),)), Declaration("Y", "real", (self.network.outputs,))
-        return Property("the robustness property", join(True, [*parts, join(False, rivals)]), *sizes)
+    @cached_property
+    def _placed(self) -> Network:
+        return self.network.to(arguments.device_of(self.device))
+
+    @cached_property
+    def _replay(self) -> Replay:
+        return Replay(self.network)
+
+    def _counterexample(self, x: np.ndarray, radius: float, specs: np.ndarray, points: np.ndarray) -> str | None:
+        """One of ``points``, as text, at which another class ties or wins both in the original model and in float64."""
+        if not len(points):
+            return None
+        reach, kind = np.nextafter(radius, 0), self._replay.dtype
+        lower = np.clip(np.nextafter(x - reach, np.inf), self.clip[0], x)
+        upper = np.clip(np.nextafter(x + reach, -np.inf), x, self.clip[1])
+        # Numbers of the model's own type, wherever the box holds one.
+        with np.errstate(over="ignore"):
+            typed = (points := points.clip(lower, upper)).astype(kind)
+        typed = np.where(typed < lower, np.nextafter(typed, kind(np.inf)), typed)
+        typed = np.where(typed > upper, np.nextafter(typed, kind(-np.inf)), typed)
+        points = np.where((lower <= typed) & (typed <= upper), typed, points)
+        leads = np.maximum(*((run(points) @ specs.T).min(1) for run in (self._replay, self.network)))
+        return str(points[leads <= 0][0].tolist()) if (leads <= 0).any() else None

@@ -75,6 +75,8 @@ def certify(
 ) -> Robustness:
     """Prove, for each sample, that its label has the strictly greatest output within ``radius`` in every input.
 
+    Every method also attacks the samples that it leaves, and a ``falsified`` row holds its ``counterexample``.
+
     ``data`` and ``labels`` are arrays or files; without labels, the network's predictions are certified. ``largest``
     also searches below ``radius`` for the largest radius of each sample that fails there. ``clip=(lower, upper)`` is
     the range of valid inputs. ``timeout`` is for each sample. The other options are those of :func:`run_instances`.

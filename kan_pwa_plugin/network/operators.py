@@ -12,6 +12,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..memory import check_fits
+
 _FEW_COLUMNS = 16  # up to which a loop beats a batch of matrix products
 
 
@@ -40,6 +42,9 @@ class Operator(ABC):
 
     def dense(self) -> Tensor:
         """[rows, columns]."""
+        check_fits(
+            3 * self.shape[0] * self.shape[1], f"a dense matrix of {self.shape[0]:,} by {self.shape[1]:,} weights"
+        )
         return self.pull(torch.eye(self.shape[0], dtype=torch.float64, device=self.weight.device)) + 0.0
 
     def stacked(self) -> Tensor:

@@ -25,11 +25,10 @@ def prove_margins(
     known: Tensor,
     refutes: Callable[[Tensor], bool],
     effort: Effort,
-    branch: bool,
 ) -> Tensor:
     """Improve the lower bounds ``known`` [spec] on ``specs`` [spec, outputs], for ``box`` [1, inputs].
 
-    With ``branch``, the margins that α-CROWN leaves are searched one at a time, the hardest first, and the work ends at
+    The margins that α-CROWN leaves are searched one at a time, the hardest first, and the work ends at
     the first that cannot be proved. It also ends once ``refutes`` accepts one of some points [point, inputs].
     """
     bounds, deadline, node = known.clone(), effort.deadline, len(network.nodes) - 1
@@ -39,13 +38,13 @@ def prove_margins(
     def refuted() -> bool:
         return bool((incumbents.values <= 0).any()) and refutes(incumbents.inputs[incumbents.values <= 0])
 
-    incumbents.explore(deadline.share(0.15), thorough=branch)
+    incumbents.explore(deadline.share(0.15))
     if refuted() or deadline.passed:
         return bounds
     relaxation = relax(network, box, ALPHA_CROWN, node + 1, deadline.share(0.5))
     found = bound_objective(relaxation, Objective(node, specs[None, unproved]), ALPHA_CROWN, deadline, goal=0.0)[0]
     bounds[unproved] = bounds[unproved].maximum(found[0])
-    for rank in bounds[unproved].argsort().tolist() if branch else ():
+    for rank in bounds[unproved].argsort().tolist():
         if bounds[unproved[rank]] > 0 or effort.exhausted:
             break
         objective = Objective(node, specs[unproved[rank]][None, None])

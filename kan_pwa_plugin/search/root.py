@@ -1,5 +1,6 @@
 """The bounds that need no branching, on any number of boxes. Every search starts from them."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -39,8 +40,12 @@ def open_root(
     method: Method,
     deadline: Deadline,
     whole: bool = True,
+    goal: float = math.inf,
 ) -> Root:
-    """Bound ``specs @ y`` [box or 1, spec, outputs] from below. Unless ``whole``, the output's range is left out."""
+    """Bound ``specs @ y`` [box or 1, spec, outputs] from below. Unless ``whole``, the output's range is left out.
+
+    Bounds above ``goal`` are good enough.
+    """
     objective = Objective(len(network.nodes) - 1, specs)
     if polytope is not None:
         network = with_constraints(network, polytope.matrix, None, polytope.limit)
@@ -50,7 +55,7 @@ def open_root(
         quick = relax(network, box, CROWN, count, deadline)
         known, bound = quick.ranges, bound_objective(quick, objective, CROWN, deadline)[0]
     relaxation = relax(network, box, method, count, deadline.share(0.7), known)
-    found, quadratic = bound_objective(relaxation, objective, method, deadline)
+    found, quadratic = bound_objective(relaxation, objective, method, deadline, goal)
     return Root(relaxation, objective, found.maximum(bound), quadratic)
 
 
@@ -98,7 +103,13 @@ def _squares_pay(root: Root, cutoffs: Sequence[float]) -> bool:
 
 
 def propagate(
-    network: Network, box: Interval, polytope: Polytope | None, specs: Tensor, method: Method, deadline: Deadline
+    network: Network,
+    box: Interval,
+    polytope: Polytope | None,
+    specs: Tensor,
+    method: Method,
+    deadline: Deadline,
+    goal: float = math.inf,
 ) -> Tensor:
     """The same bounds [box, spec] for many boxes, a modest number at a time."""
     size = max(1, SETTINGS.batch_elements * (64 if box.lower.is_cuda else 1) // network.widest)
@@ -107,7 +118,7 @@ def propagate(
         for start in range(0, len(box.lower), size):
             part = slice(start, start + size)
             boxes, own = Interval(box.lower[part], box.upper[part]), specs if len(specs) == 1 else specs[part]
-            parts.append(open_root(network, boxes, polytope, own, method, deadline, whole=False).bound)
+            parts.append(open_root(network, boxes, polytope, own, method, deadline, False, goal).bound)
             advance(len(boxes.lower))
     return torch.cat(parts)
 

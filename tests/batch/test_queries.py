@@ -62,7 +62,7 @@ def test_the_largest_radius_of_a_linear_classifier_is_exact():
     for method in ("crown", "bab"):
         options = {"method": method, "timeout": np.inf, "workers": 0}
         (row,) = kp.certify(model, [[0.9, 0.0]], 0.3, **options).rows
-        assert row["status"] == {"crown": "unknown", "bab": "falsified"}[method]
+        assert row["status"] == "falsified"
         assert row["margin"] == pytest.approx(-0.3)
         assert kp.certify(model, [[0.9, 0.0]], 0.3, clip=([0, 0], [1, 0.1]), **options).certified_accuracy == 1
 

@@ -13,7 +13,7 @@ from ...bases.formulas import ACTIVATIONS
 from ...bases.recognise import basis_for
 from ...errors import ModelError
 from ...network.graph import Network
-from ...network.nodes import Curves, Input, Layer, Linear, Node, append_layer_norm
+from ...network.nodes import Curves, Input, Layer, Linear, Node, Normalisation, append_normalisation
 from ...network.operators import Dense, Diagonal, Operator
 
 
@@ -75,7 +75,7 @@ class Chain:
 
     def normalise(self, epsilon: float, label: str) -> int:
         """Apply LayerNorm without its scale and shift, and return the position of the result."""
-        return append_layer_norm(self.nodes, self.close(), epsilon, label)
+        return append_normalisation(self.nodes, self.close(), Normalisation(epsilon), label)
 
     def extend(self, other: Network, label: str) -> None:
         """Apply a whole network."""

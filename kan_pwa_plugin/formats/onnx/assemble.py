@@ -9,7 +9,9 @@ import torch
 from scipy import sparse
 
 from ...bases.basis import Basis
-from ...network.nodes import Curves, Input, Layer, Linear, Node, Product, append_layer_norm
+from ...memory import check_fits
+from ...network.nodes import Curves, Input, Layer, Linear, Node, Product, append_normalisation
+from ...network.operators import Diagonal, Operator
 from ...numerics.interval import Interval
 from .atoms import INPUT, NORMALISED, PRODUCT, SUM, VARIABLE, Atoms
 from .curves import basis_of
@@ -41,7 +43,7 @@ class _Assembly:
             self.groups.append(members)
         self._made = {0: 0}
         self._bases: dict[tuple[int, bytes], Basis] = {}
-        self._counts = dict.fromkeys(("layer", "product", "LayerNorm"), 0)
+        self._counts = dict.fromkeys(("layer", "product", "LayerNorm", "norm"), 0)
 
     def layer(self, forms: np.ndarray, depth: float, label: str = "", limits: Interval | None = None) -> int:
         """Append a layer that computes ``forms`` [out] from the nodes shallower than ``depth``."""
@@ -57,7 +59,7 @@ class _Assembly:
                 table = self._table(used[(groups == group) & (templates == template)], self.nodes[source].size)
                 weight = _weights(matrix, table)
                 if template == VARIABLE:
-                    linear.append(Linear(source, weight[..., 0]))
+                    linear.append(Linear(source, weight))
                 else:
                     curves.append(Curves(source, self._basis(source, table), weight))
         bias = torch.from_numpy(matrix[:, [NONE]].toarray().ravel())
@@ -95,8 +97,9 @@ class _Assembly:
 
     def _normalised(self, members: np.ndarray, depth: int) -> int:
         source = self._holder(self.atoms.operands(members)[:, 0], depth)
-        epsilon = float(self.atoms.steps[self.atoms["step"][members[0]]].epsilon)
-        return append_layer_norm(self.nodes, source, epsilon, self._label("LayerNorm"))
+        kind = self.atoms.steps[self.atoms["step"][members[0]]].kind
+        assert kind is not None
+        return append_normalisation(self.nodes, source, kind, self._label("LayerNorm" if kind.centred else "norm"))
 
     def _holder(self, forms: np.ndarray, depth: int, label: str = "") -> int:
         """A node whose values are ``forms``: one that exists anyway, if possible."""
@@ -132,9 +135,16 @@ class _Assembly:
         return f"{kind} {self._counts[kind] - 1}"
 
 
-def _weights(matrix: sparse.csc_array, table: np.ndarray) -> torch.Tensor:
-    """[out, neuron, basis] the columns that ``table`` names."""
-    weights = matrix[:, table.ravel()].toarray(order="C").reshape(-1, *table.shape)
+def _weights(matrix: sparse.csc_array, table: np.ndarray) -> torch.Tensor | Operator:
+    """[out, neuron, basis] the columns that ``table`` names. An elementwise layer keeps only its diagonal."""
+    chosen, used = matrix[:, table.ravel()], (table != NONE).ravel()
+    if 1 < len(table) == matrix.shape[0] and chosen.nnz <= 2 * table.size:
+        rows, columns, values = sparse.find(chosen)
+        if (rows == columns // table.shape[1])[used[columns]].all():
+            blocks = np.bincount(columns, values * used[columns], table.size)
+            return Diagonal(torch.from_numpy(blocks.astype(np.float64)).view(table.shape))
+    check_fits(chosen.shape[0] * chosen.shape[1], "a layer's weights")
+    weights = chosen.toarray(order="C").reshape(-1, *table.shape)
     return torch.from_numpy(np.where(table == NONE, 0.0, weights))
 
 

@@ -1,7 +1,8 @@
 """The table of every scalar that the graph computes, filled a whole tensor at a time.
 
 An atom is an operator applied to forms of earlier atoms. It is either a *neuron* (an input, a sum or product of
-different neurons, an output of LayerNorm) or a function of exactly one neuron, its *root*. A neuron is its own root.
+different neurons, an output of a normalisation) or a function of exactly one neuron, its *root*. A neuron is its own
+root.
 """
 
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ...network.nodes import Normalisation
 from ...numerics.rounding import ROUNDING
 from .forms import FORM, NONE, distinct, make
 from .ranges import TRUTHS, range_of
@@ -51,7 +53,7 @@ class Step:
 
     op: str
     atoms: range
-    epsilon: float = 0.0
+    kind: Normalisation | None = None
 
 
 class Atoms:
@@ -63,7 +65,7 @@ class Atoms:
         self.assumptions: set[str] = set()
         self._facts, self._operands, self._used = np.zeros(inputs + 1, _FACTS), np.zeros(0, FORM), 0
         self._templates: dict[tuple[str, bytes], int] = {}
-        self._known: dict[tuple[str, bool, float, tuple[int, ...], int], np.ndarray] = {}
+        self._known: dict[tuple[str, bool, Normalisation | None, tuple[int, ...], int], np.ndarray] = {}
         self["root"][:] = np.arange(inputs + 1)
         for fact, value in {"step": 1, "template": VARIABLE, "depth": 1, "lower": -np.inf, "upper": np.inf}.items():
             self[fact][1:] = value
@@ -89,7 +91,9 @@ class Atoms:
         margins = [np.where(end == 0, 0, ROUNDING * (np.abs(end) + np.abs(forms["offset"]))) for end in (lower, upper)]
         return lower + forms["offset"] - margins[0], upper + forms["offset"] + margins[1]
 
-    def add(self, op: str, operands: np.ndarray, neurons: bool = False, epsilon: float = 0.0) -> np.ndarray:
+    def add(
+        self, op: str, operands: np.ndarray, neurons: bool = False, kind: Normalisation | None = None
+    ) -> np.ndarray:
         """Forms [row] for ``op`` on each row of ``operands`` [row, operand].
 
         Unless the results are to be ``neurons``, the operands in a row must share a root. Equal rows share an atom,
@@ -99,9 +103,9 @@ class Atoms:
             return np.empty(0, FORM)
         first, which = (np.arange(len(operands)),) * 2 if op == NORMALISED else distinct(operands)
         operands = operands[first]
-        key = (op, neurons, epsilon, operands.shape, hash(operands.tobytes()))
+        key = (op, neurons, kind, operands.shape, hash(operands.tobytes()))
         if key not in self._known or not np.array_equal(self.operands(self._known[key]), operands):
-            step = Step(op, range(len(self), len(self) + len(operands)), epsilon)
+            step = Step(op, range(len(self), len(self) + len(operands)), kind)
             self._facts = _stored(self._facts, len(self), self._describe(step, operands, neurons))
             self._operands = _stored(self._operands, self._used, operands.ravel())
             self._used += operands.size

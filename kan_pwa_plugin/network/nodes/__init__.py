@@ -4,7 +4,18 @@ from ..terms import Curves, Linear
 from .input import Input
 from .layer import Layer
 from .node import Linearisation, Node
-from .normalisation import Normalised, append_layer_norm
+from .normalisation import Normalisation, Normalised, append_normalisation
 from .product import Product
 
-__all__ = ["Curves", "Input", "Layer", "Linear", "Linearisation", "Node", "Normalised", "Product", "append_layer_norm"]
+__all__ = [
+    "Curves",
+    "Input",
+    "Layer",
+    "Linear",
+    "Linearisation",
+    "Node",
+    "Normalisation",
+    "Normalised",
+    "Product",
+    "append_normalisation",
+]

@@ -1,15 +1,18 @@
-"""LayerNorm. Its centred values, variance and 1 / deviation are nodes too, so that each has a range
-and can be split.
+"""Normalisation: LayerNorm, RMSNorm, each group of a GroupNorm or InstanceNorm, and ``F.normalize``.
+
+All of them multiply a vector by one function of its mean square. The mean, the mean square and that factor are nodes
+too, so that each has a range and can be split.
 """
 
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...bases.elementary import InverseSquareRoot, SmoothSign, Square
+from ...bases.elementary import FlooredInverseSquareRoot, InverseSquareRoot, SmoothSign, Square
 from ...numerics.interval import Interval
 from ...numerics.rounding import ROUNDING, outward
 from ..operators import Diagonal, DiagonalPlusRankOne, Selection
@@ -23,39 +26,63 @@ from .product import Product
 _MOST_WITHOUT_MEAN = 32
 
 
-@dataclass(frozen=True, eq=False)
-class Normalised(Product):
-    """The product c · (mean(c²) + epsilon)^(−1/2) of a centred vector c: LayerNorm before its scale and shift."""
+class Normalisation(NamedTuple):
+    """c / sqrt(mean(c²) + epsilon), or if ``floored``, c / sqrt(max(mean(c²), epsilon)). Epsilon is positive."""
 
     epsilon: float
+    #: Whether c is the source less its mean, as in LayerNorm, or the source itself, as in RMSNorm.
+    centred: bool = True
+    floored: bool = False
+
+    def write(self, graph: GraphWriter, source: str, size: int) -> str:
+        if self.centred and not self.floored:
+            return graph.operator(
+                "LayerNormalization", source, graph.weight(torch.ones(size)), epsilon=float(self.epsilon)
+            )
+        if self.centred:
+            source = graph.operator("Sub", source, graph.operator("ReduceMean", source, axes=[1]))
+        square = graph.operator("ReduceMean", graph.operator("Mul", source, source), axes=[1])
+        if self.floored:  # the floor comes after the root, where float32 can hold it
+            root = graph.operator("Max", graph.operator("Sqrt", square), graph.weight(self.epsilon**0.5))
+        else:
+            root = graph.operator("Sqrt", graph.operator("Add", square, graph.weight(self.epsilon)))
+        return graph.operator("Div", source, root)
+
+
+@dataclass(frozen=True, eq=False)
+class Normalised(Product):
+    """The product of c and its factor, before any scale and shift."""
+
+    kind: Normalisation
 
     def interval(self, ranges: Sequence[Interval], noise: Tensor, merged: Collection[Linear] = ()) -> Interval:
         left = ranges[self.left]
         direct = Interval(-self._largest(Interval(-left.upper, -left.lower)), self._largest(left))
         return super().interval(ranges, noise).meet(outward(*direct, ROUNDING * self.count))
 
-    def _largest(self, centred: Interval) -> Tensor:
-        # c_i / sqrt((c_i² + rest) / n + ε) rises with c_i, where rest is the sum of the other squares. The entries
-        # sum to zero, so rest ≥ c_i² / (n − 1): the result stays within ±√(n − 1) even where the variance can vanish.
-        top, n = centred.upper, self.count
-        least = torch.maximum(centred.lower, -top).relu().square()
-        most = centred.magnitude.square()
+    def _largest(self, values: Interval) -> Tensor:
+        # The result rises with c_i for a given rest, which is the sum of the other squares. So it stays within ±√n
+        # even where the mean square can vanish. Centred entries sum to zero, so rest ≥ c_i² / (n − 1): ±√(n − 1).
+        top, n, (epsilon, centred, floored) = values.upper, self.count, self.kind
+        least = torch.maximum(values.lower, -top).relu().square()
+        most = values.magnitude.square()
         least_rest = least.sum(-1, keepdim=True) * (1 - ROUNDING * n) - least
         most_rest = most.sum(-1, keepdim=True) * (1 + ROUNDING * n) - most
-        rest = torch.where(top > 0, torch.maximum(least_rest, top.square() / max(n - 1, 1)), most_rest)
-        norm = ((top.square() + rest) / n + self.epsilon).sqrt()
+        rest = torch.where(top > 0, least_rest.maximum(top.square() * centred / max(n - 1, 1)), most_rest)
+        square = (top.square() + rest) / n
+        norm = (square.clamp(min=epsilon) if floored else square + epsilon).sqrt()
         return torch.where(norm.isfinite(), top / norm, math.sqrt(n))
 
     def written_from(self, nodes: Sequence[Node]) -> tuple[int, ...]:
-        return nodes[self.left].sources
+        return nodes[self.left].sources[:1] if self.kind.centred else (self.left,)
 
     def write(self, graph: GraphWriter, sources: Sequence[str]) -> str:
-        return _layer_normalization(graph, sources[0], self.size, self.epsilon)
+        return self.kind.write(graph, sources[0], self.size)
 
 
 @dataclass(frozen=True, eq=False)
 class NormalisedPair(Layer):
-    """LayerNorm of two values is all but a step in their difference, which one curve bounds far
+    """LayerNorm of two values is all but a step in their difference. One curve bounds that far
     better than a product.
     """
 
@@ -65,48 +92,38 @@ class NormalisedPair(Layer):
         return nodes[self.sources[0]].sources
 
     def write(self, graph: GraphWriter, sources: Sequence[str]) -> str:
-        return _layer_normalization(graph, sources[0], self.size, self.epsilon)
+        return Normalisation(self.epsilon).write(graph, sources[0], self.size)
 
 
-def _layer_normalization(graph: GraphWriter, source: str, size: int, epsilon: float) -> str:
-    return graph.operator("LayerNormalization", source, graph.weight(torch.ones(size)), epsilon=float(epsilon))
-
-
-def append_layer_norm(nodes: list[Node], source: int, epsilon: float, label: str) -> int:
-    """Append (z − mean z) / sqrt(var z + epsilon) for the node ``source``, and return the result's position.
+def append_normalisation(nodes: list[Node], source: int, kind: Normalisation, label: str) -> int:
+    """Append the normalisation of the node ``source``, and return the result's position.
 
     The scale and shift are left to the caller, who can fold them into whatever reads the result.
     """
-    n, centred = nodes[source].size, len(nodes)
-    one = torch.ones(1, dtype=torch.float64)
-    if n == 2:
-        signs = torch.cat([one, -one])
-        nodes += [
-            Layer(one * 0, linear=(Linear(source, signs[None] / 2),), label=f"{label} (half the difference)"),
-            NormalisedPair(
-                signs * 0,
-                epsilon=epsilon,
-                curves=(Curves(centred, SmoothSign(epsilon), signs.reshape(2, 1, 1)),),
-                label=label,
-                limits=Interval(-signs.abs(), signs.abs()),
-            ),
-        ]
+    n, one = nodes[source].size, torch.ones(1, dtype=torch.float64)
+
+    def append(node: Node) -> int:
+        nodes.append(node)
         return len(nodes) - 1
-    centring: tuple[Linear, ...]
-    if n > _MOST_WITHOUT_MEAN:
-        nodes.append(Layer(one * 0, linear=(Linear(source, -one.repeat(1, n) / n),), label=f"{label} (minus the mean)"))
-        broadcast = Selection(torch.zeros(n, dtype=torch.long), 1)
-        centring = Linear(source, Diagonal(one.repeat(n, 1))), Linear(centred, broadcast)
-        centred += 1
-    else:
-        centring = (Linear(source, DiagonalPlusRankOne.centring(n)),)
-    squares = Curves(centred, Square(), one.repeat(1, n, 1) / n)
-    root = Curves(centred + 1, InverseSquareRoot(epsilon), one.reshape(1, 1, 1))
-    positive = Interval(one * epsilon * (1 - ROUNDING), one * torch.inf)
-    nodes += [
-        Layer(one.new_zeros(n), linear=centring, label=f"{label} (centred)"),
-        Layer(one * epsilon, curves=(squares,), label=f"{label} (variance)", limits=positive),
-        Layer(one * 0, curves=(root,), label=f"{label} (1 / deviation)"),
-        Normalised(centred, centred + 2, n, epsilon, label=label),
-    ]
-    return len(nodes) - 1
+
+    if n == 2 and kind.centred and not kind.floored:
+        signs = torch.cat([one, -one])
+        half = append(Layer(one * 0, (Linear(source, signs[None] / 2),), label=f"{label} (half the difference)"))
+        step, limits = Curves(half, SmoothSign(kind.epsilon), signs[:, None]), Interval(-signs.abs(), signs.abs())
+        return append(NormalisedPair(signs * 0, (), (step,), epsilon=kind.epsilon, label=label, limits=limits))
+    if kind.centred:
+        centring: tuple[Linear, ...] = (Linear(source, DiagonalPlusRankOne.centring(n)),)
+        if n > _MOST_WITHOUT_MEAN:
+            mean = append(Layer(one * 0, (Linear(source, -one.repeat(1, n) / n),), label=f"{label} (minus the mean)"))
+            centring = Linear(source, Diagonal(one.repeat(n, 1))), Linear(mean, Selection(torch.zeros(n).long(), 1))
+        source = append(Layer(one.new_zeros(n), centring, label=f"{label} (centred)"))
+    shift = one * (0 if kind.floored else kind.epsilon)
+    squares, positive = (
+        Curves(source, Square(), one.repeat(1, n) / n),
+        Interval(shift * (1 - ROUNDING), one * torch.inf),
+    )
+    name = "variance" if kind.centred else "mean square"
+    square = append(Layer(shift, curves=(squares,), label=f"{label} ({name})", limits=positive))
+    root = Curves(square, (FlooredInverseSquareRoot if kind.floored else InverseSquareRoot)(kind.epsilon), one[None])
+    factor = append(Layer(one * 0, curves=(root,), label=f"{label} (1 / deviation)"))
+    return append(Normalised(source, factor, n, kind, label=label))
