@@ -7,6 +7,7 @@ import pytest
 
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.branching import input_splitting, trees
+from kan_pwa_plugin.milp.solvers import Solver
 from kan_pwa_plugin.search import decision
 from kan_pwa_plugin.settings import SETTINGS
 from tests.tools import assert_contains, attained, box_of, counted_work, rbf_network, searched, width
@@ -66,14 +67,27 @@ def test_verdicts_do_not_depend_on_the_clock(share, limit, verdict):
     assert (f"the search stopped at max_subproblems={limit}" in first.notes) == (verdict == "unknown")
 
 
-@pytest.mark.parametrize(
-    ("method", "limit"), [*(("bab", limit) for limit in (1, 2, 3, 7, 33, 500)), ("milp", 1), ("milp", 4), ("milp", 9)]
-)
-def test_the_limit_is_kept(method, limit):
+@pytest.mark.parametrize("limit", [1, 2, 3, 7, 33, 500])
+def test_branching_keeps_the_limit(limit):
     with counted_work() as work:
-        result = kp.bounds(NETWORK, -1, 1, method, gap=0, solver="highs", max_subproblems=limit)
-    done = work["neurons"] + work["inputs"] + max(work["nodes"], work["milps"])
-    assert limit // 4 <= done <= limit and result.status == "limit"
+        result = kp.bounds(NETWORK, -1, 1, "bab", gap=0, max_subproblems=limit)
+    assert limit - 1 <= work.total() <= limit and result.status == "limit"
+    assert_contains(result, LOW, HIGH)
+
+
+def test_milps_are_granted_no_more_nodes_than_the_limit(monkeypatch):
+    """HiGHS may pass its limit by a few nodes, so each MILP counts for at most what it was granted."""
+    spent, minimise = [], Solver.minimise
+
+    def watched(*arguments):
+        answer, granted = minimise(*arguments), arguments[-1]
+        assert sum(spent) + granted <= 9
+        spent.append(min(granted, max(1, answer.nodes)))
+        return answer
+
+    monkeypatch.setattr(Solver, "minimise", watched)
+    result = kp.bounds(NETWORK, -1, 1, "milp", gap=0, solver="highs", max_subproblems=9)
+    assert len(spent) >= 2 and result.status == "limit"
     assert_contains(result, LOW, HIGH)
 
 
