@@ -50,13 +50,17 @@ def solve(task: Task, deadline: Deadline, gpu: bool) -> Outcome:
             parameters = {"MIPGapAbs": task.gap, "MIPGap": 0, **(_GPU_PARAMETERS if gpu else {})}
             for name, value in parameters.items():
                 target.setParam(name, value)
+            used = 0
             for presolve in -1, 0:  # infeasibility counts only without presolve
                 target.Params.Presolve, target.Params.TimeLimit = presolve, min(deadline.remaining, 1e9)
+                if (left := task.after(used).nodes) is not None:
+                    target.Params.NodeLimit = left
                 target.reset()
                 target.optimize(lambda running, _where: running.terminate() if deadline.passed else None)
+                used += int(target.NodeCount) if target.IsMIP else 0
                 if target.Status not in (gp.GRB.INFEASIBLE, gp.GRB.INF_OR_UNBD):
-                    return _outcome(target, variables)
-            return Outcome(math.inf, None, True)
+                    return _outcome(target, variables, used)
+            return Outcome(math.inf, None, True, used)
     except gp.GurobiError as error:
         if error.errno == gp.GRB.Error.SIZE_LIMIT_EXCEEDED:
             rows, columns = task.model.matrix.shape
@@ -95,9 +99,10 @@ def _environment() -> Any:
     return gurobipy().Env(params={"OutputFlag": 0})
 
 
-def _outcome(target: Any, variables: Any) -> Outcome:
+def _outcome(target: Any, variables: Any, nodes: int) -> Outcome:
     codes = gurobipy().GRB
     optimal = target.Status == codes.OPTIMAL
-    usable = optimal or (target.IsMIP and target.Status in (codes.TIME_LIMIT, codes.INTERRUPTED))
+    usable = optimal or (target.IsMIP and target.Status in (codes.TIME_LIMIT, codes.NODE_LIMIT, codes.INTERRUPTED))
     bound = getattr(target, "ObjBound", -math.inf) if usable else -math.inf
-    return Outcome(bound if abs(bound) < 1e20 else -math.inf, variables.X if target.SolCount else None, optimal)
+    solution = variables.X if target.SolCount else None
+    return Outcome(bound if abs(bound) < 1e20 else -math.inf, solution, optimal, nodes)

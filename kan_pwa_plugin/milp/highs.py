@@ -22,6 +22,9 @@ _OPTIONS = {
     "mip_allow_restart": False,
 }
 _STATUS = highspy.HighsModelStatus
+# HiGHS reports its limit on nodes as a limit on solutions.
+_STOPPED = (_STATUS.kTimeLimit, _STATUS.kInterrupt, _STATUS.kSolutionLimit)
+_MOST_NODES = 2**31 - 1
 
 
 def load(model: Model) -> highspy.Highs:
@@ -44,14 +47,19 @@ def load(model: Model) -> highspy.Highs:
 
 def solve(task: Task, deadline: Deadline) -> Outcome:
     outcome = _run(task, deadline, presolve=True)
+    if outcome.bound < math.inf:
+        return outcome
     # Presolve has called feasible models infeasible, so that verdict counts only without it.
-    return _run(task, deadline, presolve=False) if outcome.bound == math.inf else outcome
+    again = _run(task.after(outcome.nodes), deadline, presolve=False)
+    return again._replace(nodes=outcome.nodes + again.nodes)
 
 
 def _run(task: Task, deadline: Deadline, presolve: bool) -> Outcome:
     solver = load(task.model)
     solver.changeColCost(task.column, 1.0)
     options = {"mip_abs_gap": task.gap, "presolve": "on" if presolve else "off", **_OPTIONS}
+    if task.nodes is not None:
+        options["mip_max_nodes"] = min(task.nodes, _MOST_NODES)
     for name, value in {**options, "time_limit": min(deadline.remaining, 1e9)}.items():
         solver.setOptionValue(name, value)
 
@@ -62,16 +70,17 @@ def _run(task: Task, deadline: Deadline, presolve: bool) -> Outcome:
     solver.cbMipInterrupt.subscribe(stop_if_late)
     solver.run()
     status, info = solver.getModelStatus(), solver.getInfo()
+    nodes = max(0, info.mip_node_count)
     if status == _STATUS.kInfeasible:
-        return Outcome(math.inf, None, True)
+        return Outcome(math.inf, None, True, nodes)
     optimal = status == _STATUS.kOptimal
     if not task.model.binary.any():  # mip_dual_bound is then 0, and means nothing
         bound = info.objective_function_value if optimal else -math.inf
     else:
-        bound = info.mip_dual_bound if optimal or status in (_STATUS.kTimeLimit, _STATUS.kInterrupt) else -math.inf
+        bound = info.mip_dual_bound if optimal or status in _STOPPED else -math.inf
     found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
     solution = np.array(solver.getSolution().col_value) if found else None
-    return Outcome(bound if math.isfinite(bound) else -math.inf, solution, optimal)
+    return Outcome(bound if math.isfinite(bound) else -math.inf, solution, optimal, nodes)
 
 
 def write(model: Model, named: dict[str, Scaled], objective: str, maximise: bool, path: Path) -> None:

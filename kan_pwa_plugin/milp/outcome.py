@@ -12,6 +12,12 @@ class Task(NamedTuple):
     column: int
     #: The solver may stop once its bound is this close to its best solution.
     gap: float
+    #: The most branch-and-bound nodes to solve. Unlike a deadline, this stops at the same place on every run.
+    nodes: int | None = None
+
+    def after(self, used: int) -> "Task":
+        """This task, with what is left of its limit once ``used`` nodes are spent."""
+        return self if self.nodes is None else self._replace(nodes=max(0, self.nodes - used))
 
 
 class Outcome(NamedTuple):
@@ -20,3 +26,5 @@ class Outcome(NamedTuple):
     #: Its best solution, if any. This proves nothing.
     solution: Floats | None
     optimal: bool
+    #: How many branch-and-bound nodes it solved. A model that needs no search can take 0.
+    nodes: int = 0

@@ -24,6 +24,8 @@ class Answer(NamedTuple):
     #: Every node's values at the solver's best solution, if it has one.
     trace: list[Floats] | None
     optimal: bool
+    #: How many branch-and-bound nodes the solver used.
+    nodes: int = 0
 
 
 class Solver:
@@ -42,16 +44,22 @@ class Solver:
         """How many models to solve at once. Gurobi uses every core on one; HiGHS does not."""
         return 1 if self._try_gurobi else usable_cores()
 
-    def minimise(self, encoding: Encoding, node: int, tolerance: float, deadline: Deadline) -> Answer:
-        """Bound a node of one entry from below, to within ``tolerance`` of the model's optimum if time allows."""
+    def minimise(
+        self, encoding: Encoding, node: int, tolerance: float, deadline: Deadline, nodes: int | None = None
+    ) -> Answer:
+        """Bound a node of one entry from below, to within ``tolerance`` of the model's optimum if time allows.
+
+        ``nodes`` limits the solver's branch-and-bound nodes.
+        """
         column, offset, scale = (part[0] for part in encoding.nodes[node])
-        outcome = self._solve(Task(encoding.model, int(column), min(2.0, tolerance / max(scale, 1e-300))), deadline)
+        gap = min(2.0, tolerance / max(scale, 1e-300))
+        outcome = self._solve(Task(encoding.model, int(column), gap, nodes), deadline)
         bound = outcome.bound
         if np.isfinite(bound):
             bound = offset + scale * (bound - _MARGIN) - ROUNDING * (abs(offset) + scale)
         solution = outcome.solution
         trace = None if solution is None else [values.values(solution) for values in encoding.nodes]
-        return Answer(float(bound), trace, outcome.optimal)
+        return Answer(float(bound), trace, outcome.optimal, outcome.nodes)
 
     def _solve(self, task: Task, deadline: Deadline) -> Outcome:
         if self._try_gurobi:

@@ -151,3 +151,27 @@ def test_written_files_solve_to_the_bound(suffix, tmp_path):
     with gurobipy.Env(params={"OutputFlag": 0}) as environment, gurobipy.read(str(path), environment) as model:
         model.optimize()
         assert pytest.approx(expected, abs=1e-3) == model.getVarByName("y_1").X
+
+
+def subset_sum():
+    """The least |w · b − total| over 16 bits b, which takes a search, and its value by brute force."""
+    weights = np.random.default_rng(0).uniform(0.5, 1, 16)
+    builder, total = Builder(), weights.sum() / 2.1
+    bits, miss = builder.variables(np.ones(16, bool), binary=True), builder.quantities(-np.ones(1), np.ones(1))
+    for sign in 1, -1:
+        builder.require(Rows(1).add(0, bits, sign * weights).add_each(-1.0, miss), upper=sign * total)
+    least = np.abs(np.array(list(product([0, 1], repeat=16))) @ weights - total).min()
+    return Encoding(builder.model(), [miss]), least
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_limit_on_nodes_is_repeatable_and_keeps_the_dual_bound(solver):
+    encoding, least = subset_sum()
+    for limit in 0, 1, 20:
+        first, second = (Solver(solver).minimise(encoding, 0, 0.0, NEVER, limit) for _ in range(2))
+        assert (first.bound, first.nodes) == (second.bound, second.nodes)
+        assert not first.optimal and first.bound <= least
+        assert limit <= first.nodes <= limit + 1
+        assert limit == 0 or first.bound > -1e-4
+    whole = Solver(solver).minimise(encoding, 0, 0.0, NEVER, 10**12)
+    assert whole.optimal and whole.nodes > 20 and least - 2e-5 < whole.bound <= least
