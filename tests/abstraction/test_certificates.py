@@ -15,7 +15,7 @@ from kan_pwa_plugin.abstraction.planning import Plan
 from kan_pwa_plugin.abstraction.relu_form import relu_network
 from kan_pwa_plugin.bases.gaussian import Gaussian
 from kan_pwa_plugin.network.nodes import Curves, Input, Layer
-from tests.tools import box_of, rbf_network, sample, searched
+from tests.tools import box_of, rbf_network, sample
 
 seeds = st.integers(0, 10**6)
 
@@ -51,7 +51,7 @@ def test_a_spike_between_grid_points_is_covered(options):
     assert abs(abstraction(peak) - network(peak)) <= abstraction.error_bound
     for subject in network, abstraction:
         for method in "ibp", "crown", "alpha-crown", "milp", "bab":
-            assert searched(subject, -1, 1, method, gap=0, max_subproblems=20).upper[0] >= network(peak)[0, 0]
+            assert kp.bounds(subject, -1, 1, method, gap=0, max_subproblems=20).upper[0] >= network(peak)[0, 0]
 
 
 @given(seeds, st.sampled_from(["edge", "neuron"]))

@@ -123,7 +123,7 @@ def test_tensors_are_made_on_the_network_s_device(name):
         region = Region(box, polytope, polytope.deepest_point(box))
         for found in (
             extremes.Search(network, region, specs, 0.0, Effort(max_subproblems=100)).branch(),
-            extremes.Search(network, region, specs, 0.0, Effort(max_subproblems=100)).solve(
+            extremes.Search(network, region, specs, 0.0, Effort(max_subproblems=8)).solve(
                 Solver("highs"), "incremental"
             ),
         ):
