@@ -53,16 +53,13 @@ def solve(task: Task, deadline: Deadline, gpu: bool, environment: Any) -> Outcom
             parameters["NodeLimit"] = math.inf if task.nodes is None else task.nodes
             for name, value in parameters.items():
                 target.setParam(name, value)
-            used = 0
             for presolve in -1, 0:  # infeasibility counts only without presolve
                 target.Params.Presolve, target.Params.TimeLimit = presolve, min(deadline.remaining, 1e9)
-                if (left := task.after(used).nodes) is not None:
-                    target.Params.NodeLimit = left
                 target.reset()
                 _optimise(target, lambda running, _where: running.terminate() if deadline.passed else None)
                 if target.Status not in (gp.GRB.INFEASIBLE, gp.GRB.INF_OR_UNBD):
-                    return _outcome(target, variables, used)
-            return Outcome(math.inf, None, True, used)
+                    return _outcome(target, variables)
+            return Outcome(math.inf, None, True)
     except gp.GurobiError as error:
         if error.errno == gp.GRB.Error.SIZE_LIMIT_EXCEEDED:
             rows, columns = task.model.matrix.shape
@@ -119,7 +116,7 @@ def _optimise(model: Any, callback: Callable[[Any, int], None]) -> None:
         running.result()
 
 
-def _outcome(target: Any, variables: Any, nodes: int) -> Outcome:
+def _outcome(target: Any, variables: Any) -> Outcome:
     codes = gurobipy().GRB
     optimal = target.Status == codes.OPTIMAL
     usable = optimal or (target.IsMIP and target.Status in (codes.TIME_LIMIT, codes.NODE_LIMIT, codes.INTERRUPTED))

@@ -45,11 +45,8 @@ def load(model: Model) -> highspy.Highs:
 
 def solve(task: Task, deadline: Deadline) -> Outcome:
     outcome = _run(task, deadline, presolve=True)
-    if outcome.bound < math.inf:
-        return outcome
     # Presolve has called feasible models infeasible, so that verdict counts only without it.
-    again = _run(task.after(outcome.nodes), deadline, presolve=False)
-    return again._replace(nodes=outcome.nodes + again.nodes)
+    return _run(task, deadline, presolve=False) if outcome.bound == math.inf else outcome
 
 
 def _run(task: Task, deadline: Deadline, presolve: bool) -> Outcome:
@@ -68,9 +65,8 @@ def _run(task: Task, deadline: Deadline, presolve: bool) -> Outcome:
     solver.cbMipInterrupt.subscribe(stop_if_late)
     solver.run()
     status, info = solver.getModelStatus(), solver.getInfo()
-    nodes = max(0, info.mip_node_count)
     if status == _STATUS.kInfeasible:
-        return Outcome(math.inf, None, True, nodes)
+        return Outcome(math.inf, None, True)
     optimal = status == _STATUS.kOptimal
     if not task.model.binary.any():  # mip_dual_bound is then 0, and means nothing
         bound = info.objective_function_value if optimal else -math.inf
