@@ -4,13 +4,21 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test test-minimum lint install
 
 demo: install
 	$(BIN)/kan-pwa compare examples/demo.onnx --radius 1 --solver highs
 
 test: lint
 	$(BIN)/pytest -q -n 2
+
+# The oldest releases that setup.cfg admits, in front of the environment. Gurobi's old pip licences have expired.
+MINIMUM := numpy==1.26.0 scipy==1.11.1 onnx==1.16.0 onnxruntime==1.18.0 highspy==1.11.0 click==8.2.0 rich==13.0.0 \
+	PyYAML==6.0 "dask[distributed]==2024.1.0" matplotlib==3.9.0 "pandas<3" "pyparsing<3.3"
+test-minimum: install
+	$(BIN)/pip install -q --upgrade --target $(VENV)/minimum $(MINIMUM)
+	PYTHONPATH=$(abspath $(VENV)/minimum) $(BIN)/pytest -q tests/milp tests/formats/test_export.py \
+		tests/abstraction/test_saved_form.py tests/cli/test_commands.py tests/plots/test_pictures.py
 
 lint: install
 	$(BIN)/ruff check .

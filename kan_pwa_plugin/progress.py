@@ -14,9 +14,11 @@ _display: ContextVar[Progress | None] = ContextVar("display", default=None)
 def showing_progress() -> Iterator[None]:
     """Draw the tasks started in this block, if stderr is a terminal."""
     console = Console(stderr=True)
+    if not console.is_terminal:  # old releases of rich print an empty line even for a disabled display
+        yield
+        return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    hidden = not console.is_terminal
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=hidden) as display:
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as display:
         token = _display.set(display)
         try:
             yield
