@@ -17,7 +17,7 @@ def take_turns(order: list[int], work: Callable[[int, Effort], bool], solver: So
     """
     deadline = effort.deadline
     if effort.repeatable:  # one objective after the other, each with an equal share of the solver's nodes
-        shares = (Effort(deadline, int(effort.left) // len(order)) for _ in order)
+        shares = (Effort(deadline, max(2, int(effort.left) // len(order))) for _ in order)
         return [spec for spec, share in zip(order, shares, strict=True) if share.exhausted or not work(spec, share)]
     waiting, late, lock = list(order), [], threading.Lock()
     had: dict[int, float] = {}

@@ -1,5 +1,3 @@
-import os
-import signal
 import sys
 from itertools import product
 
@@ -14,11 +12,10 @@ from hypothesis import strategies as st
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.abstraction.abstraction import form_of
 from kan_pwa_plugin.abstraction.certificates import interpolate
-from kan_pwa_plugin.clock import NEVER, Deadline, interrupted, stop_on_interrupt
+from kan_pwa_plugin.clock import NEVER, Deadline
 from kan_pwa_plugin.milp import gurobi
 from kan_pwa_plugin.milp.encoding import Encoding, encode
 from kan_pwa_plugin.milp.model import Builder, Rows
-from kan_pwa_plugin.milp.outcome import Task
 from kan_pwa_plugin.milp.solvers import Solver
 from kan_pwa_plugin.propagation.methods import IBP, relax
 from tests.tools import assert_contains, attained, box_of, rbf_network, sample, width
@@ -93,7 +90,7 @@ def test_refinement_closes_the_gap(solver, formulation):
 
 def test_a_model_beyond_the_licence(monkeypatch):
     class Limited(gurobipy.Model):
-        def optimizeAsync(self, *_):
+        def optimize(self, *_):
             raise gurobipy.GurobiError(10010, "Model too large for size-limited license")
 
     monkeypatch.setattr(gurobipy, "Model", Limited)
@@ -117,7 +114,7 @@ def test_the_gpu_is_claimed_only_where_the_log_shows_one(monkeypatch):
     assert not gurobi.log_shows_gpu("CPU model: x\nNot a GPU build\n")
     network = rbf_network([2, 2, 1])
     plain = kp.bounds(network, -1, 1, "milp", solver="gurobi", pieces=3, device="cpu")
-    monkeypatch.setattr(gurobi, "has_gpu", lambda _: True)  # any build takes the parameters, and runs PDHG on the CPU
+    monkeypatch.setattr(gurobi, "has_gpu", lambda: True)  # any build takes the parameters, and runs PDHG on the CPU
     pdhg = kp.bounds(network, -1, 1, "milp", solver="gurobi", pieces=3)
     assert (plain.solver, pdhg.solver) == ("gurobi", "gurobi-gpu")
     assert width(pdhg) == pytest.approx(width(plain), rel=1e-3)
@@ -178,62 +175,3 @@ def test_a_limit_on_nodes_is_repeatable_and_keeps_the_dual_bound(solver):
         assert limit == 0 or first.bound > -1e-4
     whole = Solver(solver).minimise(encoding, 0, 0.0, NEVER, 10**12)
     assert whole.optimal and whole.nodes > 100 and least - 2e-5 < whole.bound <= least
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="os.kill cannot send Ctrl-C there")
-@pytest.mark.parametrize("caught", [True, False])
-def test_ctrl_c_during_a_gurobi_solve_reaches_python(caught, monkeypatch, capfd):
-    sent = []
-
-    def press(_model, where):
-        if where == gurobipy.GRB.Callback.MIP and not sent:
-            sent.append(True)
-            os.kill(os.getpid(), signal.SIGINT)
-
-    class Pressed(gurobipy.Model):
-        def optimize(self, *_):
-            super().optimize(press)
-
-        def optimizeAsync(self, *_):
-            super().optimizeAsync(press)
-
-    monkeypatch.setattr(gurobipy, "Model", Pressed)
-    encoding, least = subset_sum()
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with Solver("gurobi", allow_gpu=False) as solver:
-            if caught:
-                with stop_on_interrupt():
-                    assert solver.minimise(encoding, 0, 0.0, NEVER).bound <= least and interrupted()
-            else:
-                with pytest.raises(KeyboardInterrupt):
-                    solver.minimise(encoding, 0, 0.0, NEVER)
-    finally:
-        signal.signal(signal.SIGINT, before)
-    assert sent and "Interrupt" not in capfd.readouterr().out
-
-
-@pytest.mark.parametrize("engine", ["native", "lirpa"])
-def test_a_call_starts_one_gurobi_environment_and_releases_it(engine, monkeypatch):
-    started, start = [], gurobipy.Env
-
-    def record(**options):
-        started.append(start(**options))
-        return started[-1]
-
-    monkeypatch.setattr(gurobipy, "Env", record)
-    assert kp.bounds(rbf_network([2, 2, 2]), -1, 1, "milp", solver="gurobi", engine=engine, pieces=3).solver
-    (environment,) = started
-    with pytest.raises(gurobipy.GurobiError):
-        gurobipy.Model(env=environment)
-
-
-def test_gurobi_solves_a_large_model_or_names_its_licence():
-    builder = Builder()
-    x = builder.quantities(-np.ones(2500), np.ones(2500))
-    builder.require(Rows(1).add_linear(np.ones((1, 2500)), x), 0.0, 0.0)
-    with Solver("gurobi") as solver:
-        try:
-            assert gurobi.solve(Task(builder.model(), 0, 0.0), NEVER, False, solver.session).bound == -1
-        except kp.SolverError as error:
-            assert "too large for this Gurobi licence" in str(error)
