@@ -1,6 +1,6 @@
 """An abstraction as users hold it."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -58,6 +58,11 @@ class Abstraction:
         return self._form.outputs
 
     @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What was assumed in reading the network that this abstracts."""
+        return self._form.assumptions
+
+    @property
     def error_bound(self) -> NDArray[np.float64]:
         """For each output, a certified bound on |network(x) − abstraction(x)| over the whole box."""
         return error_bound(self._form).numpy()
@@ -72,7 +77,13 @@ class Abstraction:
         """Write ONNX, with the errors in a ``"node"`` of their own or as extra ``"inputs"``."""
         if errors not in ("node", "inputs"):
             raise InputError(f"errors must be 'node' or 'inputs', not {errors!r}")
-        record = {"lower": self.lower.tolist(), "upper": self.upper.tolist(), "summary": asdict(self.summary)}
+        record: dict[str, Any] = {
+            "lower": self.lower.tolist(),
+            "upper": self.upper.tolist(),
+            "summary": asdict(self.summary),
+        }
+        if self.assumptions:
+            record["assumptions"] = self.assumptions
         write_bytes(path, to_model(self._float32, record, errors).SerializeToString())
 
     @cached_property
@@ -80,7 +91,7 @@ class Abstraction:
         rounded = in_float32(self._form, self._domain)
         if not error_bound(rounded).isfinite().all():
             raise DomainError("the abstraction has numbers too large for float32; abstract on a smaller box")
-        return rounded
+        return replace(rounded, assumptions=self.assumptions)
 
 
 def form_of(abstraction: Abstraction, float32: bool = False) -> Network:
@@ -111,6 +122,9 @@ def read_abstraction(model: onnx.ModelProto) -> Abstraction:
         domain = Interval(*(torch.tensor([record[side]], dtype=torch.float64) for side in ("lower", "upper")))
         if any(side.shape != (1, form.inputs) for side in domain) or not (domain.lower <= domain.upper).all():
             raise ValueError("its domain is not a box of the right size")
-        return Abstraction(form, domain, Summary(**record["summary"]))
+        assumptions = record.get("assumptions", [])
+        if not isinstance(assumptions, list) or not all(isinstance(line, str) for line in assumptions):
+            raise ValueError("its assumptions are not a list of sentences")
+        return Abstraction(replace(form, assumptions=tuple(assumptions)), domain, Summary(**record["summary"]))
     except (KeyError, TypeError, ValueError) as error:
         raise ModelError(f"this abstraction is damaged or was edited ({error}); abstract the model again") from error

@@ -1,7 +1,7 @@
 """Abstract a network on a box: domains, tables, allocation, certificate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -65,6 +65,7 @@ def build(network: Network, box: Interval, recipe: Recipe, deadline: Deadline = 
         allocation.cost,
         allocation.gap,
     )
+    form = replace(form, assumptions=network.assumptions)
     return Abstraction(
         form.to(torch.device("cpu")), Interval(box.lower.cpu().clone(), box.upper.cpu().clone()), summary
     )

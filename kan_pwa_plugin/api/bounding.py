@@ -149,7 +149,7 @@ class _Run:
             self.engine,
             str(self.network.device),
             "+".join(sorted(self.solver.used)) or None,
-            tuple(dict.fromkeys(self.notes + self.solver.notes)),
+            tuple(dict.fromkeys([*self.network.assumptions, *self.notes, *self.solver.notes])),
         )
 
     def _region(self, box: Interval, index: int) -> Region:

@@ -86,6 +86,7 @@ def compare(
         check_domain(subject, box)
         if pieces is not None:
             raise InputError("an abstraction's pieces are fixed; pass the network to choose other ones")
+    assumed = subject.assumptions
     rows: list[Row] = []
     searches: list[Bounds] = []
 
@@ -108,7 +109,7 @@ def compare(
             except (SolverError, DomainError) as error:
                 if not rows:
                     raise
-                rows.append(Row(method, on, None, None, 0.0, setup, "skipped", notes=(str(error),)))
+                rows.append(Row(method, on, None, None, 0.0, setup, "skipped", notes=(str(error), *assumed)))
                 continue
             sides = result.lower.tolist(), result.upper.tolist()
             rows.append(Row(method, on, *sides, result.seconds, setup, result.status, result.solver, result.notes))
@@ -125,7 +126,7 @@ def compare(
             try:
                 abstraction = build(network.to(place), domain, replace(plan, allocation=allocation), deadline)
             except (OutOfTime, DomainError) as error:
-                why = (str(error) or "there was no time to abstract; a longer timeout gives more",)
+                why = (str(error) or "there was no time to abstract; a longer timeout gives more", *assumed)
                 rows += [
                     Row(method, allocation, None, None, 0.0, deadline.elapsed, "skipped", notes=why)
                     for method in _PAPER_METHODS

@@ -29,4 +29,4 @@ def rewrite_property(abstraction: Abstraction, property: Any, path: PathLike) ->
     )
     write_bytes(path, (heading + to_text(cases.disjuncts, lower, upper, abstraction.outputs)).encode())
     weighted = "the property has sums with coefficients other than ±1, which Marabou 2.0 does not read"
-    return (*cases.notes, *[weighted] * has_weighted_sums(cases.disjuncts))
+    return (*abstraction.assumptions, *cases.notes, *[weighted] * has_weighted_sums(cases.disjuncts))

@@ -51,7 +51,7 @@ def verify(model: Any, property: Any, timeout: float | None = 60, *, device: str
     """
     deadline = Deadline(None if timeout is None else arguments.number("timeout", timeout, finite=False))
     subject, place = load(model), arguments.device_of(device)
-    notes: list[str] = []
+    notes = list(subject.assumptions)
     with stop_on_interrupt(), torch.no_grad():
         try:
             query = property_of(property, deadline)
@@ -83,7 +83,7 @@ def replay(model: Any, property: Any, counterexample: Any) -> Verdict:
         Cases(query, network),
         Replay(network),
     )
-    notes = []
+    notes = list(network.assumptions)
     if len(x) < network.inputs:
         raise InputError(f"the counterexample has {len(x)} inputs, but the network has {network.inputs}")
     if len(x) > network.inputs:

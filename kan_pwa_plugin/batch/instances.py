@@ -113,7 +113,7 @@ class _Instances(Job):
         return self._names(query) | {
             "verdict": found.verdict,
             "seconds": round(deadline.elapsed, 3),
-            "notes": ". ".join(found.notes),
+            "notes": ". ".join(note.removesuffix(".") for note in found.notes),
             "counterexample": None if found.counterexample is None else str(found.counterexample.tolist()),
         }
 

@@ -173,8 +173,9 @@ class _Samples(Job):
         radii = np.where(status == "certified", self._radius, 0.0)
         if self._largest and (failed := right & (status != "certified")).any():
             radii[failed] = self._prover.largest_radius(x[failed], labels[failed], self._radius, deadline)
+        notes = " ".join(self._prover.network.assumptions) or None
         return [
             {"sample": query, "label": labels[i], "predicted": predicted[i], "status": status[i], "radius": radii[i]}
-            | {"margin": margins[i] if np.isfinite(margins[i]) else None}
+            | {"margin": margins[i] if np.isfinite(margins[i]) else None, "notes": notes}
             for i, query in enumerate(queries)
         ]

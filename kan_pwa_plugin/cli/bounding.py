@@ -105,7 +105,7 @@ def compare(model: str, box: Box, plot: str | None, as_json: bool, reader: Reade
     sides = box.sides(subject)
     with showing_progress():
         result = comparison.compare(subject, *sides, announce=announce, **settings)
-    say_notes(dict.fromkeys(note for row in result.rows for note in row.notes))
+    say_notes(note for row in result.rows for note in row.notes)
     if as_json:
         show_json(asdict(result) | {"rows": [asdict(row) | {"width": row.width} for row in result.rows]})
     else:

@@ -11,7 +11,7 @@ from ..files import atomic_path
 from ..plots.canvas import check_picture, save_figure
 from . import options
 from .options import Box, Reader, check_output, model_files
-from .output import above, say, say_notes, show, show_json, show_table, stage
+from .output import above, say, say_notes, show, show_json, show_table, stage, with_flags
 
 if TYPE_CHECKING:
     from ..abstraction.abstraction import Abstraction
@@ -65,6 +65,8 @@ def inspect(model: str, plot: str | None, as_json: bool, reader: Reader, **setti
         show_json(facts)
     elif isinstance(subject, Abstraction):
         _show_abstraction(facts)
+        if subject.assumptions:
+            _show_assumptions(subject.assumptions)
     else:
         _show_network(facts)
 
@@ -175,17 +177,21 @@ def _show_network(facts: dict[str, Any]) -> None:
         for index, node in enumerate(facts["nodes"])
     ]
     show_table(("node", "name", "size", "reads", "made of"), rows, text=(1, 3, 4))
-    show("Assumed, because the file does not record it:" if facts["assumptions"] else "Nothing was assumed.")
-    for sentence in facts["assumptions"]:
-        for field in Reader.__annotations__:
-            sentence = sentence.replace(f"with {field}", f"with --{field.replace('_', '-')}")
-        show(f"  {sentence}")
+    _show_assumptions(facts["assumptions"])
+
+
+def _show_assumptions(assumptions: tuple[str, ...]) -> None:
+    show("Assumed in reading the model:" if assumptions else "Nothing was assumed.")
+    for sentence in assumptions:
+        show(f"  {with_flags(sentence)}")
 
 
 def _abstraction_facts(abstraction: "Abstraction") -> dict[str, Any]:
     arrays = {name: getattr(abstraction, name).tolist() for name in ("lower", "upper", "error_bound")}
     sizes = {"inputs": abstraction.inputs, "outputs": abstraction.outputs}
-    return {"kind": "abstraction", **sizes, **arrays, **asdict(abstraction.summary)}
+    return {"kind": "abstraction", **sizes, **arrays, **asdict(abstraction.summary)} | {
+        "assumptions": abstraction.assumptions
+    }
 
 
 def _show_abstraction(facts: dict[str, Any]) -> None:

@@ -44,8 +44,8 @@ class Reader:
                 layernorm_eps=self.layernorm_eps,
                 family=self.family,
             )
-        if noting and (assumptions := getattr(model, "assumptions", ())):
-            _note_later(f"{path} does not record everything; 'kan-pwa inspect' lists {len(assumptions)} assumptions")
+        for assumption in model.assumptions if noting else ():
+            _note_later(assumption)
         return model
 
 

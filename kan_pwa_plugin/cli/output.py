@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import sys
 import threading
 from collections.abc import Iterable, Iterator, Sequence
@@ -30,8 +31,17 @@ def say(line: str) -> None:
 
 
 def say_notes(notes: Iterable[str]) -> None:
+    """Each note once in a command, however many of its results carry it."""
+    said = click.get_current_context().meta.setdefault("said", set())
     for note in notes:
-        say(f"Note: {note}")
+        if note not in said:
+            said.add(note)
+            say(f"Note: {with_flags(note)}")
+
+
+def with_flags(assumption: str) -> str:
+    """An assumption that names an option as the command line spells it."""
+    return re.sub(r"(?<=\(override with )\w+", lambda option: f"--{option[0].replace('_', '-')}", assumption)
 
 
 def show_json(value: Any) -> None:

@@ -65,7 +65,7 @@ def verify(
             _check_name(name, query)
             verdict = verification.verify(model, query, deadline.remaining, device=device)
     except OutOfTime:
-        verdict = verification.Verdict("timed-out", None, None, deadline.elapsed, ())
+        verdict = verification.Verdict("timed-out", None, None, deadline.elapsed, model.assumptions)
     _report(verdict, query, as_json)
     if results is not None:
         lines = [verdict.verdict.replace("timed-out", "timeout"), *_assignment(verdict, query)]

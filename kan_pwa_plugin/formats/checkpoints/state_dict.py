@@ -13,6 +13,7 @@ from ...bases.expression import Expr
 from ...bases.formulas import ACTIVATIONS
 from ...errors import InputError, ModelError
 from ...network.graph import Network
+from ..breaks import noting_jumps
 from ..layers import pykan
 from ..layers.chain import Chain
 from ..layers.kan_layers import LAYER_KINDS, LayerKind
@@ -131,7 +132,7 @@ def network_from_checkpoint(
     weights.check_all_read()
     if settings.unused:
         raise InputError(f"{next(iter(settings.unused))} does not apply: this state dict has nothing that it sets")
-    return chain.finish([*settings.notes, f"{structure} (if not, {OTHER_ROUTES})."])
+    return noting_jumps(chain.finish([*settings.notes, f"{structure} (if not, {OTHER_ROUTES})."]), first=1)
 
 
 def _prefixes(state: Mapping[Any, Any], marker: str) -> list[str]:

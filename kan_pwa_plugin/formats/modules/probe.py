@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ...bases.basis import Basis
 from ...errors import ModelError
 from ...network.graph import Network
+from ..breaks import break_probes
 
 _ROWS_PER_SCALE = 8
 
@@ -52,10 +53,11 @@ def probes(example: Tensor, scales: tuple[float, ...]) -> Tensor:
     return (example[:1] + steps.reshape(-1, *example.shape[1:])).to(example.dtype)
 
 
-def check_agreement(network: Network, module: nn.Module, x: Tensor, tolerance: float) -> None:
+def check_agreement(network: Network, module: nn.Module, x: Tensor, tolerance: float, least_size: bool = False) -> None:
     """Refuse unless the two agree wherever the module is finite on ``x``.
 
     A row may differ by ``tolerance`` times the size of the outputs, plus what moving the input by that fraction does.
+    With ``least_size``, the last few rows give a least size for all.
     """
     name = type(module).__name__
     try:
@@ -71,7 +73,7 @@ def check_agreement(network: Network, module: nn.Module, x: Tensor, tolerance: f
     expected, rows = expected[finite], rows[finite]
     found = network(rows)
     size = expected.abs().amax(1, keepdim=True)
-    allowed = tolerance * (size + size.median())
+    allowed = tolerance * (size + (size[-_ROWS_PER_SCALE:] if least_size else size).median())
     if not ((found - expected).abs() <= allowed).all():
         nudge = tolerance * (1 + rows.abs())
         moves = [network(rows + nudge * signs) - found for signs in (1, -1, (-1) ** torch.arange(rows.shape[1]))]
@@ -82,6 +84,26 @@ def check_agreement(network: Network, module: nn.Module, x: Tensor, tolerance: f
             f"{name} was not read faithfully: its forward pass gives {expected[wrong][0]:.9g} "
             f"where the network that was read gives {found[wrong][0]:.9g}"
         )
+
+
+def check_breaks(network: Network, module: nn.Module, example: Tensor, tolerance: float) -> None:
+    """:func:`check_agreement` on either side of the network's breaks, and beyond them, wherever the module runs."""
+    rows = break_probes(network, example[0].double().flatten()).reshape(-1, *example.shape[1:]).to(example.dtype)
+    usable = []
+    for batch in [rows] if len(rows) and _runs(module, rows) else rows.unsqueeze(1):
+        with suppress(ModelError):
+            usable.append(batch[run(module, batch).reshape(len(batch), -1).isfinite().all(1)])
+    if sum(map(len, usable)):
+        # Ordinary inputs set the scale of the outputs, which may all be zero beyond the knots.
+        check_agreement(network, module, torch.cat([*usable, probes(example, (1.0,))]), tolerance, least_size=True)
+
+
+def _runs(module: nn.Module, x: Tensor) -> bool:
+    try:
+        run(module, x)
+    except ModelError:
+        return False
+    return True
 
 
 def check_basis(basis: Basis, neurons: int) -> None:

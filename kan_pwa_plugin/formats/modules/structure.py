@@ -11,6 +11,7 @@ from ...bases.expression import Expr
 from ...bases.formulas import ACTIVATIONS
 from ...errors import InputError, ModelError
 from ...network.graph import Network
+from ..breaks import noting_jumps
 from ..layers import pykan
 from ..layers.chain import Chain
 from ..layers.kan_layers import LAYER_KINDS
@@ -18,7 +19,7 @@ from ..layers.weights import Weights, as_float64
 from .authorship import author_of, unwrapped
 from .kinks import kinks_of
 from .module_copy import working_copy
-from .probe import check_agreement, check_basis, probes, run
+from .probe import check_agreement, check_basis, check_breaks, probes, run
 from .registry import described, describer_of
 from .torch_layers import activation_of, append_torch_layer
 from .trace_checks import check_traceable
@@ -51,7 +52,8 @@ def network_from_module(module: nn.Module, example_input: Any = None) -> Network
         _append(chain, twin, example, "", dtype if registered else None)
         network = chain.finish()
         check_agreement(network, twin, probes(example, NEAR_SCALES), TOLERANCE)
-        return network
+        check_breaks(network, twin, example, TOLERANCE)
+        return noting_jumps(network, first=1)
     except ModelError:
         if registered:
             raise
@@ -146,6 +148,7 @@ def _known_kan(module: Any, x: Tensor, label: str, prefix: str, trace_parts: tor
         raise ModelError(f"{label} is not a known layer")
     network = chain.finish()
     check_agreement(network, module, probes(x, _EXACT_SCALES), _EXACT)
+    check_breaks(network, module, x, _EXACT)
     return network
 
 

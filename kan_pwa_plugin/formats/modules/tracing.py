@@ -12,7 +12,7 @@ from ...network.graph import Network
 from .authorship import author_of
 from .graph_equivalence import alike
 from .module_copy import working_copy
-from .probe import check_agreement, probes, running_in
+from .probe import check_agreement, check_breaks, probes, running_in
 from .rewrites import Rewrite
 from .trace_checks import WriteBack, check_traceable
 
@@ -30,6 +30,7 @@ def traced(module: nn.Module, example: Tensor, dtype: torch.dtype) -> Network:
     twin = _quiet_copy(module, dtype)
     for scales in NEAR_SCALES, _FAR_SCALES[dtype]:
         check_agreement(network, twin, probes(example.to(dtype), scales), TOLERANCE)
+    check_breaks(network, twin, example.to(dtype), TOLERANCE)
     if dtype != torch.float64:
         note = f"{name} could not be traced in float64, so its constants are taken as float32 computes them."
     else:

@@ -12,6 +12,7 @@ import onnx
 
 from ...errors import ModelError
 from ...network.graph import Network
+from ..breaks import noting_jumps
 from .assemble import assemble
 from .check import compare
 from .file import ASSUMPTIONS, read_model, serialise
@@ -41,6 +42,8 @@ def network_from_onnx(model: onnx.ModelProto, replayed: onnx.ModelProto | None =
     except (RecursionError, MemoryError) as error:
         raise ModelError("the model is too deep or too large to read") from error
     network.check_finite()
+    if atoms.folded_before_test:
+        network = noting_jumps(network)
     if not compare(network, Session(original)):
         note = "The model is undefined at every input tried, so its reading could not be compared with onnxruntime."
         return replace(network, assumptions=(*network.assumptions, note))

@@ -57,10 +57,14 @@ class Step:
 class Atoms:
     """Indexing by the name of a fact gives a writable array over all atoms."""
 
-    def __init__(self, inputs: int) -> None:
+    def __init__(self, inputs: int, precision: type[np.floating] = np.float64) -> None:
+        #: The floating type of the model's input.
+        self.precision = precision
         self.steps = [Step("", range(1)), Step(INPUT, range(1, inputs + 1))]
         #: Sentences for the user on what had to be assumed.
         self.assumptions: set[str] = set()
+        #: Whether a comparison or a rounding reads the result of arithmetic, whose constants may have been folded.
+        self.folded_before_test = False
         self._facts, self._operands, self._used = np.zeros(inputs + 1, _FACTS), np.zeros(0, FORM), 0
         self._templates: dict[tuple[str, bytes], int] = {}
         self._known: dict[tuple[str, bool, float, tuple[int, ...], int], np.ndarray] = {}

@@ -8,6 +8,7 @@ import numpy as np
 
 from .algebra import Value, apply
 from .atoms import Atoms
+from .clamps import Ends
 from .forms import Unreadable, is_traced
 
 
@@ -22,6 +23,8 @@ class Call:
     atoms: Atoms
     #: The type that the model gives the result, if that depends on the input.
     dtype: np.dtype
+    #: Gives the values at which clamps hold the first input, if they are known.
+    ends: Callable[[], Ends | None] = lambda: None
 
     @property
     def x(self) -> np.ndarray:

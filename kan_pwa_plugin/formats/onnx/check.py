@@ -1,5 +1,7 @@
 """Compare a network with onnxruntime, allowing for the rounding of the model's own type and no more."""
 
+from contextlib import suppress
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,6 +9,7 @@ from torch import Tensor
 from ...errors import ModelError
 from ...network.graph import Network
 from ...network.nodes import Layer, Node
+from ..breaks import break_probes
 from .replay import Session
 
 _POINTS = 16
@@ -18,6 +21,8 @@ _STRAYS = 1
 _TRIALS = 4
 #: The allowance, in multiples of the effect of one rounding at each node.
 _ROUNDINGS = 64
+#: A difference at a break is tried again at so many inputs nearby, within this share of each entry.
+_NEIGHBOURS, _NEARBY = 8, 1e-4
 
 
 def compare(network: Network, session: Session) -> bool:
@@ -35,7 +40,51 @@ def compare(network: Network, session: Session) -> bool:
             compared |= _check_values(network, x, theirs, epsilon)
         if compared:
             break
+    _check_breaks(network, session, epsilon)
     return compared
+
+
+def _check_breaks(network: Network, session: Session, epsilon: float) -> None:
+    """These inputs are few and extreme, so a difference counts if it is steady, which the runtime's rounding is not."""
+    x = break_probes(network, torch.zeros(network.inputs, dtype=torch.float64)).numpy()
+    if not len(x):
+        return
+    x, ours, theirs = _both(network, session, x)
+    wrong = np.abs(ours - theirs) > _ROUNDINGS * epsilon * np.abs(ours)
+    x, ours, theirs, wrong = (part[wrong.any(1)] for part in (x, ours, theirs, wrong))
+    if len(x):
+        wrong &= np.abs(ours - theirs) > _ROUNDINGS * _rounding_effect(network, x, ours, epsilon)
+    random = np.random.default_rng(0)
+    for point in np.flatnonzero(wrong.any(1)):
+        nearby = x[point] * (1 + _NEARBY * random.uniform(-1, 1, (_NEIGHBOURS, network.inputs)))
+        differences = np.subtract(*_both(network, session, nearby)[1:])
+        steady = wrong[point] & (np.abs(differences - (ours - theirs)[point]).max(0) < np.abs(ours - theirs)[point] / 8)
+        if steady.any():
+            raise _mismatch(x[point], ours[point], theirs[point], int(steady.argmax()))
+
+
+def _both(network: Network, session: Session, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """``x`` in the model's type, and the outputs of the network and the runtime, both zero where either has none."""
+    with np.errstate(over="ignore"):
+        x = x.astype(session.signature.dtype).astype(np.float64)
+    ours = network(x)
+    try:
+        theirs = session(x)
+    except ModelError:  # An index may leave its table this far out.
+        theirs = np.full_like(ours, np.nan)
+        for row in range(len(x)):
+            with suppress(ModelError):
+                theirs[row] = session(x[row : row + 1])[0]
+    defined = np.isfinite(ours) & np.isfinite(theirs)
+    return x, np.where(defined, ours, 0), np.where(defined, theirs, 0)
+
+
+def _mismatch(x: np.ndarray, ours: np.ndarray, theirs: np.ndarray, out: int) -> ModelError:
+    return ModelError(
+        f"the model cannot be read faithfully: at an input of size {np.abs(x).max():.3g}, output {out} is "
+        f"{theirs[out]:.7g} in onnxruntime and {ours[out]:.7g} over the real numbers. Remove any "
+        "step that depends on rounding, overflow or integer arithmetic"
+    )
 
 
 def _check_rows(session: Session, x: np.ndarray, y: np.ndarray) -> None:
@@ -64,11 +113,7 @@ def _check_values(network: Network, x: np.ndarray, theirs: np.ndarray, epsilon: 
         wrong &= error > _ROUNDINGS * _rounding_effect(network, x, ours, epsilon)
     if wrong.any(1).sum() > strays:
         point, out = np.unravel_index(np.argmax(error * wrong), error.shape)
-        raise ModelError(
-            f"the model cannot be read faithfully: at an input of size {np.abs(x[point]).max():.3g}, output {out} is "
-            f"{theirs[point, out]:.7g} in onnxruntime and {ours[point, out]:.7g} over the real numbers. Remove any "
-            "step that depends on rounding, overflow or integer arithmetic"
-        )
+        raise _mismatch(x[point], ours[point], theirs[point], int(out))
     return bool(defined.any())
 
 

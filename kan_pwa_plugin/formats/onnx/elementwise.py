@@ -13,7 +13,7 @@ from .lookup import floor, is_whole
 from .normalisation import normalised_quotient
 from .ranges import TRUTHS
 
-_SLIGHT = 1e-9  # More than the margin on a range that starts at zero.
+_SLIGHT = 1e-9  # More than the margin on a range that starts at zero. It only chooses between two exact spellings.
 _EXACT = {"Add": np.add, "Sub": np.subtract, "Mul": np.multiply, "Min": np.minimum, "Max": np.maximum}
 
 
@@ -35,17 +35,22 @@ def _primitive(call: Call) -> np.ndarray:
 def _cast(call: Call) -> np.ndarray:
     x, dtype = call.x, call.dtype
     if dtype.kind not in "iub":
+        if is_traced(x) and dtype.itemsize < np.dtype(call.atoms.precision).itemsize and not _is_truth(call, x):
+            call.atoms.assumptions.add(f"A cast to {dtype} is taken to change nothing, though it rounds.")
         return x if is_traced(x) else x.astype(dtype).astype(np.float64)
     if not is_traced(x):
         return x.astype(dtype)
-    truths = call.atoms.made_by(x["atom"], *TRUTHS).all()
     if dtype.kind == "b":
-        return x if truths and (x["scale"] == 1).all() and not x["offset"].any() else call("Not", call("Equal", x, 0.0))
+        return x if _is_truth(call, x) else call("Not", call("Equal", x, 0.0))
     if is_whole(call.atoms, x):
         return x
     if (call.atoms.range(x)[0] >= -_SLIGHT).all():
-        return floor(call, x)
+        return floor(call, x, call.ends(), truncated=True)
     return call("Where", call("Less", x, 0.0), call("Ceil", x), call("Floor", x))
+
+
+def _is_truth(call: Call, x: np.ndarray) -> bool:
+    return bool(call.atoms.made_by(x["atom"], *TRUTHS).all() and (x["scale"] == 1).all() and not x["offset"].any())
 
 
 def _mod(call: Call) -> np.ndarray:
@@ -114,7 +119,7 @@ def _sum(call: Call) -> np.ndarray:
 
 HANDLERS: dict[str, Handler] = {
     **dict.fromkeys(OPERATORS, _primitive),
-    "Floor": lambda c: floor(c, c.x) if is_traced(c.x) else _primitive(c),
+    "Floor": lambda c: floor(c, c.x, c.ends()) if is_traced(c.x) else _primitive(c),
     "Cast": _cast,
     "CastLike": _cast,
     "Mod": _mod,

@@ -21,11 +21,12 @@ def result_type(op: str, to: Any, operands: list[np.dtype]) -> np.dtype:
 
 
 def check_fits(call: Call, result: np.ndarray) -> None:
-    """Refuse a narrow or unsigned integer that may wrap around."""
-    if call.dtype.kind == "u" or call.dtype.itemsize < 4:
-        lower, upper = call.atoms.range(result)
-        if (lower <= np.iinfo(call.dtype).min - 0.5).any() or (upper >= np.iinfo(call.dtype).max + 0.5).any():
+    """Refuse a narrow or unsigned integer that may wrap around. Of a wide one, note that it must not."""
+    lower, upper = call.atoms.range(result)
+    if (lower <= np.iinfo(call.dtype).min - 0.5).any() or (upper >= np.iinfo(call.dtype).max + 0.5).any():
+        if call.dtype.kind == "u" or call.dtype.itemsize < 4:
             raise Unreadable(f"its result may not fit in {call.dtype}; clamp the value first, or use int64")
+        call.atoms.assumptions.add(f"Integers that depend on the input are taken to fit in {call.dtype}.")
 
 
 def _quotient(call: Call, x: np.ndarray, y: np.ndarray, truncated: bool) -> np.ndarray:

@@ -104,8 +104,9 @@ def _recognise(atoms: Atoms, centred: np.ndarray, variance: np.ndarray) -> np.nd
         return None
     if (np.sort(bases) != np.sort(centred)).any() or not atoms.made_by(centred["atom"], SUM).all():
         return None
-    size = abs(atoms.flatten(centred[:1, None])).max()
-    if abs(atoms.flatten(centred[None])).max() > 2.0**-48 * n * size:
+    # The mean must vanish up to the rounding of 1 / n. A large bias does not excuse what is left of a weight.
+    first, total = abs(atoms.flatten(centred[:1, None])), abs(atoms.flatten(centred[None]))
+    if any(total[:, start:].max() > 2.0**-48 * n * first[:, start:].max() for start in (NONE, NONE + 1)):
         return None
     spread = n * weights[0]
     spread = 1.0 if math.isclose(spread, 1, rel_tol=2.0**-50) else spread

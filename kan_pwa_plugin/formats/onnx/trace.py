@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -14,7 +15,9 @@ from ...errors import ModelError
 from . import elementwise, integers, linear, movement, normalisation
 from .atoms import Atoms
 from .call import Call, Handler
+from .clamps import MOVING, Clamps
 from .forms import Unreadable, as_forms, checked_shape, is_traced, make
+from .ranges import TRUTHS
 from .signature import Signature
 from .sums import absorb
 from .undefined import Undefined
@@ -32,6 +35,24 @@ _ADVICE = {
 }
 _GENERAL_ADVICE = "write that step with elementwise arithmetic, matrix products, sums and reshaping"
 _MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError)
+#: Operators that may jump, and with them the operators that are read without any arithmetic on constants.
+_JUMPING = {*TRUTHS, "Floor", "Ceil", "Round", "Sign", "Mod", "ThresholdedRelu", "Shrink"}
+_UNFOLDED = {*_JUMPING, *MOVING, "Constant", "Identity", "Concat", "Cast", "CastLike", "Where", "Shape"}
+_UNFOLDED |= {"Clip", "Min", "Max", "Relu", "Abs", "Neg"}
+
+
+@dataclass(frozen=True)
+class _State:
+    """What a graph shares with its branches."""
+
+    atoms: Atoms
+    opset: int
+    undefined: Undefined
+    clamps: Clamps
+    #: The types that the model gives its results, since forms do not show them.
+    types: dict[str, np.dtype] = field(default_factory=dict)
+    #: The values whose constants may have been rounded on the way.
+    folded: set[str] = field(default_factory=set)
 
 
 def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarray]:
@@ -51,19 +72,17 @@ def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarr
         shape = checked_shape(signature.shape_for(rows))
     except (Unreadable, ValueError) as error:
         raise ModelError(f"cannot read the input {signature.name!r}: {error}") from error
-    atoms = Atoms(inputs)
+    atoms = Atoms(inputs, signature.dtype)
     sample = make(np.arange(1, inputs + 1)).reshape(signature.shape)
-    (output,) = _run(graph, {signature.name: np.broadcast_to(sample, shape)}, {}, atoms, opset, Undefined())
+    state = _State(atoms, opset, Undefined(atoms), Clamps(atoms))
+    (output,) = _run(graph, {signature.name: np.broadcast_to(sample, shape)}, state)
     if not isinstance(output, np.ndarray) or not output.size or output.size % rows:
         raise ModelError("the model mixes the rows of a batch, or its output is not a tensor with one row for each")
     return atoms, as_forms(output).reshape(rows, -1)[0]
 
 
-def _run(
-    graph: GraphProto, outer: dict[str, Any], types: dict[str, np.dtype], atoms: Atoms, opset: int, undefined: Undefined
-) -> list[Any]:
-    """``types`` collects the types that the model gives its results, since forms do not show them."""
-    nodes = _needed_nodes(graph)
+def _run(graph: GraphProto, outer: dict[str, Any], state: _State) -> list[Any]:
+    nodes, atoms = _needed_nodes(graph), state.atoms
     readers: dict[str, list[str]] = defaultdict(list)
     for node in nodes:
         for name in set(_names_read(node)):
@@ -73,8 +92,8 @@ def _run(
         if tensor.name in readers or any(tensor.name == output.name for output in graph.output):
             values[tensor.name] = _checked(tensor.name, _array(tensor), readers[tensor.name])
     for node in nodes:
-        results = _results(node, values, types, atoms, opset, undefined)
-        undefined.follow(node, list(_names_read(node)), values)
+        results = _results(node, values, state)
+        state.undefined.follow(node, list(_names_read(node)), values)
         for name, value in zip(node.output, results, strict=False):
             if node.op_type == "Constant":
                 _checked(name, value, readers[name])
@@ -87,9 +106,8 @@ def _run(
     return [_value(values, output.name, "the graph's output") for output in graph.output]
 
 
-def _results(
-    node: NodeProto, values: dict[str, Any], types: dict[str, np.dtype], atoms: Atoms, opset: int, undefined: Undefined
-) -> list[Any]:
+def _results(node: NodeProto, values: dict[str, Any], state: _State) -> list[Any]:
+    types = state.types
     op = node.op_type if node.domain in _STANDARD else f"{node.domain}::{node.op_type}"
     where = f"{op} (node {node.name or node.output[0]!r})"
     inputs = [_value(values, name, where) for name in node.input]
@@ -97,10 +115,13 @@ def _results(
         attributes = {attribute.name: _attribute(attribute) for attribute in node.attribute}
         operands = [_type(name, values, types) for name in node.input]
         dtype = integers.result_type(op, attributes.get("to"), operands)
-        call = Call(op, inputs, attributes, len(node.output), opset, atoms, dtype)
+        outputs, ends = len(node.output), lambda: state.clamps.ends(node.input[0], values)
+        call = Call(op, inputs, attributes, outputs, state.opset, state.atoms, dtype, ends)
+        state.clamps.follow(node, dtype)
+        _follow_folding(node, call, state)
         if op == "If":
             branch = attributes["then_branch" if call.constant(0) else "else_branch"]
-            chosen = _run(branch, values, types, atoms, opset, undefined)
+            chosen = _run(branch, values, state)
             for name, output in zip(node.output, branch.output, strict=True):
                 types[name] = types.get(output.name, integers.REAL)
             return chosen
@@ -116,6 +137,15 @@ def _results(
         raise ModelError(f"the operator {where} is malformed: {error}") from error
     results = results if isinstance(results, tuple) else (results,)
     return [result if isinstance(result, list) else np.asarray(result) for result in results]
+
+
+def _follow_folding(node: NodeProto, call: Call, state: _State) -> None:
+    whole, inherited = call.dtype.kind in "iub", bool(state.folded.intersection(node.input))
+    if inherited or not (whole or call.op in _UNFOLDED):
+        state.folded.update(node.output)
+    tests = call.op in _JUMPING or (whole and call.op in ("Cast", "CastLike"))
+    if tests and any(map(_varies, call.inputs)) and (inherited or (call.op == "Mod" and not whole)):
+        state.atoms.folded_before_test = True
 
 
 def _varies(value: Any) -> TypeGuard[np.ndarray]:

@@ -1,4 +1,4 @@
-"""A term with weight zero is dropped, but a runtime computes 0 · NaN = NaN. Refuse graphs that could tell."""
+"""A term with weight zero is dropped, but a runtime computes 0 · NaN = NaN. Note it, or refuse if a test could tell."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,9 @@ import numpy as np
 from onnx import NodeProto
 
 from ...errors import ModelError
-from .forms import is_traced
+from ...numerics.rounding import ROUNDING
+from .atoms import Atoms
+from .forms import as_forms, is_traced
 
 _PARTIAL = {"Sqrt", "Log", "Reciprocal", "Pow", "Asin", "Acos", "Acosh", "Atanh"}
 _WEIGHTING = {"Mul", "MatMul", "Gemm", "Einsum", "BatchNormalization", "LayerNormalization"}
@@ -16,7 +18,10 @@ _WEIGHTING = {"Mul", "MatMul", "Gemm", "Einsum", "BatchNormalization", "LayerNor
 class Undefined:
     """Follows which values may be undefined, and which of those have since met a zero weight."""
 
-    def __init__(self) -> None:
+    def __init__(self, atoms: Atoms) -> None:
+        self._atoms = atoms
+        #: Those of the possibly undefined values that the ranges of their operands do not clear.
+        self._suspect: set[str] = set()
         self._possibly: set[str] = set()
         self._dropped: set[str] = set()
 
@@ -37,3 +42,21 @@ class Undefined:
         zeros = op in _WEIGHTING and any(not value.all() for name, value in arrays.items() if name not in varying)
         if (inherited and zeros) or self._dropped.intersection(reads):
             self._dropped.update(node.output)
+        if self._suspect.intersection(reads):
+            self._suspect.update(node.output)
+            if zeros:
+                self._atoms.assumptions.add("A term with weight zero is taken as zero, even where it is undefined.")
+        elif (op in _PARTIAL or op in ("Div", "Mod")) and not self._defined(op, [values[n] for n in node.input]):
+            self._suspect.update(node.output)
+
+    def _defined(self, op: str, operands: list[np.ndarray]) -> bool:
+        """Whether an operator is evidently defined for every input."""
+        last = operands[-1]
+        if op in ("Div", "Mod", "Pow") and not is_traced(last):
+            return op != "Pow" or bool(((last >= 0) & (last % 1 == 0)).all()) or self._defined("Log", operands[:1])
+        lower, upper = self._atoms.range(as_forms(last))
+        if op in ("Div", "Mod", "Reciprocal"):
+            return bool(((lower > 0) | (upper < 0)).all())
+        if op in ("Asin", "Acos"):
+            return bool((np.maximum(-lower, upper) <= 1 + 2 * ROUNDING).all())
+        return bool((lower >= 0).all() if op == "Sqrt" else op == "Log" and (lower > 0).all())
