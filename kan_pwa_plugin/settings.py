@@ -30,6 +30,10 @@ class Settings:
     widest_form: int = 160
     #: On ranges up to so many feature lengths, one affine pass replaces the backward passes for hidden ranges.
     short_range: float = 0.6
+    #: A node is costly if its size times the network's basis functions is above this. Its range then gets no ascent,
+    #: and the affine pass serves up to ``costly_short_range``.
+    costly_node: int = 2**17
+    costly_short_range: float = 2.0
     #: How many constraints an affine bound takes in, the most violated first.
     constraint_rounds: int = 2
     #: The cells on which a cubic is fitted, and the slots for fits in a neuron's cache.
@@ -42,8 +46,6 @@ class Settings:
     ascent_fewest_steps: int = 6
     ascent_window: int = 3
     ascent_progress: float = 0.05
-    #: A hidden node's range gets an ascent if its size times the network's basis functions is at most this.
-    hidden_ascent_elements: int = 2**17
     #: The first step for a quadratic cut's multiplier, relative to its size.
     cut_step: float = 0.5
     #: The planes that the bundle method keeps, and the active-set iterations for each of its steps.

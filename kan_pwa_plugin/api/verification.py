@@ -58,7 +58,7 @@ def verify(
     deadline = Deadline(None if timeout is None else arguments.number("timeout", timeout, finite=False))
     subject, place = load(model), arguments.device_of(device)
     effort = Effort(deadline, arguments.subproblems(max_subproblems))
-    notes: list[str] = []
+    notes = list(subject.assumptions)
     with stop_on_interrupt(), torch.no_grad():
         try:
             query = property_of(property, deadline)
@@ -92,7 +92,7 @@ def replay(model: Any, property: Any, counterexample: Any) -> Verdict:
         Cases(query, network),
         Replay(network),
     )
-    notes = []
+    notes = list(network.assumptions)
     if len(x) < network.inputs:
         raise InputError(f"the counterexample has {len(x)} inputs, but the network has {network.inputs}")
     if len(x) > network.inputs:

@@ -51,12 +51,13 @@ def relax(
     relaxation.append(box)
     zonotopes = Zonotopes(relaxation)
     for index in range(1, count):
-        bounds = relaxation.interval(index)
+        tightened = method.linear and worth_tightening(network, index)
+        costly = network.nodes[index].size * network.widest > SETTINGS.costly_node
+        bounds = relaxation.interval(index, coarse=tightened and costly and bool(zonotopes.suit(index).all()))
         if known is not None:
             bounds = bounds.meet(known[index])
-        if method.linear and worth_tightening(network, index):
-            affordable = network.nodes[index].size * network.widest <= SETTINGS.hidden_ascent_elements
-            steps = method.hidden_steps if affordable else 0
+        if tightened:
+            steps = 0 if costly else method.hidden_steps
             bounds = bounds.meet(linear_range(relaxation, index, steps, deadline, None if steps else zonotopes))
             steps = method.quadratic_steps if _is_a_variance(network, index) else method.hidden_quadratic_steps
             if steps and not deadline.passed:

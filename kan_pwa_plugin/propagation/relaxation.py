@@ -66,15 +66,26 @@ class Relaxation:
         tables = {index: Table(table.rows[boxes]) for index, table in self.tables.items()}
         return Relaxation(self.network, self.density, ranges, tables)
 
-    def interval(self, index: int) -> Interval:
-        """Bounds [box, size] on a node from the ranges of its sources, each curve taken whole, and from its limits."""
-        bounds, limits = self.unlimited_interval(index), self.network.nodes[index].limits
+    def interval(self, index: int, coarse: bool = False) -> Interval:
+        """Bounds [box, size] on a node from the ranges of its sources, and from its limits.
+
+        Each curve is taken whole, or to be ``coarse`` and quick, each basis function on its own.
+        """
+        bounds, limits = self._unlimited(index, coarse), self.network.nodes[index].limits
         self.delivered[index] = bounds.width
         return bounds if limits is None else bounds.meet(limits)
 
-    def unlimited_interval(self, index: int) -> Interval:
+    def _unlimited(self, index: int, coarse: bool) -> Interval:
         node, curves, merged = self.network.nodes[index], [], []
         for source, operator in self.network.incoming[index].items():
+            if coarse:
+                table = self.tables[source]
+                each = Interval(
+                    (table.values - table.errors).amin(-1).flatten(1), (table.values + table.errors).amax(-1).flatten(1)
+                )
+                middle, radius = operator.apply(each.middle), operator.absolute.apply(each.width / 2)
+                curves.append(Interval(middle - radius, middle + radius))
+                continue
             weight = operator.edges(self.network.nodes[source].size)
             beside = weight.new_zeros(weight.shape[:2])
             if len(weight) == node.size:  # a linear term beside a curve is bounded with it, as one function

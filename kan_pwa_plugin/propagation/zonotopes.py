@@ -18,21 +18,27 @@ class Zonotopes:
         self._relaxation = relaxation
         self._forms: Forms | None = None
         self._fits: dict[int, BasisFit] = {}
-        self._short: dict[int, Tensor] = {}
+        self._lengths: dict[int, Tensor] = {}
 
     def suit(self, index: int) -> Tensor:
         """[box] whether all curves up to a node are smooth and on short ranges."""
         relaxation = self._relaxation
         result = torch.ones_like(relaxation.ranges[0].lower[:, 0], dtype=torch.bool)
+        costly = relaxation.network.nodes[index].size * relaxation.network.widest > SETTINGS.costly_node
         for source, edges in relaxation.network.outgoing.items():
             if min(edges.operators) > index:
                 continue
-            if source not in self._short:
-                smooth = all(basis.kinks is None for basis in edges.bases)
-                self._short[source] = (
-                    Spacing(edges, relaxation.ranges[source]).lengths <= SETTINGS.short_range
-                ) & smooth
-            result = result & self._short[source]
+            if source not in self._lengths:
+                # Elementwise curves on a wide node would become a dense matrix here.
+                dense = all(
+                    own.shape[0] <= SETTINGS.widest_form or own.weight.numel() > own.shape[1]
+                    for own in edges.operators.values()
+                )
+                suited = dense and all(basis.kinks is None for basis in edges.bases)
+                self._lengths[source] = Spacing(edges, relaxation.ranges[source]).lengths + (0 if suited else torch.inf)
+            result = result & (
+                self._lengths[source] <= (SETTINGS.costly_short_range if costly else SETTINGS.short_range)
+            )
         return result
 
     def range(self, index: int) -> Interval:

@@ -136,16 +136,18 @@ def _recognise(atoms: Atoms, values: np.ndarray, square: np.ndarray, floors: np.
     scales = values["scale"] / bases["scale"]
     if (bases["atom"] != values["atom"]).any() or (bases["offset"] * scales != values["offset"]).any():
         return None
-    centred = False
-    if atoms.made_by(bases["atom"], SUM).all():
-        centred = bool(
-            abs(atoms.flatten(bases[None])).max() <= 2.0**-48 * n * abs(atoms.flatten(bases[:1, None])).max()
-        )
+    centred = bool(atoms.made_by(bases["atom"], SUM).all()) and _sums_to_zero(atoms, bases)
     spread = n * weights[0]
     spread = 1.0 if math.isclose(spread, 1, rel_tol=2.0**-50) else spread
     kind = Normalisation(float((floor + shift) / spread), centred, bool(floor > 0))
     rows = _uncentred(atoms, bases) if centred else bases
     return affine(_normalise(atoms, rows[None], kind)[0], scales * spread**-0.5)
+
+
+def _sums_to_zero(atoms: Atoms, values: np.ndarray) -> bool:
+    """Up to the rounding of 1 / n. A large bias does not excuse what is left of a weight."""
+    first, total = abs(atoms.flatten(values[:1, None])), abs(atoms.flatten(values[None]))
+    return all(total[:, start:].max() <= 2.0**-48 * len(values) * first[:, start:].max() for start in (NONE, NONE + 1))
 
 
 def _uncentred(atoms: Atoms, centred: np.ndarray) -> np.ndarray:
