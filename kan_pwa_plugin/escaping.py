@@ -7,7 +7,12 @@ _FORMULA_START = re.compile(r'(?:^|(?<=;))(?=[ "]*[-=+@＝＋－＠])')
 
 def printable(text: object) -> str:
     """One line, with control characters and undecodable bytes spelled out, so that a terminal acts on none."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+    line = str(text)
+    return (
+        line
+        if line.isprintable()
+        else "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
+    )
 
 
 def quoted(text: str) -> str:

@@ -8,13 +8,15 @@ import numpy as np
 import onnx
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from ..errors import DomainError, InputError, ModelError
 from ..files import PathLike, write_bytes
 from ..network.graph import Network
 from ..numerics.interval import Interval
+from .error_bounds import deviations, error_bound
 from .onnx_format import from_model, to_model
-from .relu_form import error_bound, in_float32
+from .relu_form import float32_hull, in_float32
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,18 @@ class Abstraction:
     Calling it evaluates the ReLU network without its errors.
     """
 
-    def __init__(self, form: Network, domain: Interval, summary: Summary) -> None:
+    def __init__(
+        self,
+        form: Network,
+        domain: Interval,
+        summary: Summary,
+        outputs: Interval | None = None,
+        notes: tuple[str, ...] = (),
+    ) -> None:
         """Use :func:`kan_pwa_plugin.abstract` or :func:`kan_pwa_plugin.load` to get one."""
-        self._form, self._domain, self.summary = form, domain, summary
+        self._form, self._domain, self.summary, self._outputs = form, domain, summary, outputs
+        #: Sentences that say so if ``error_bound`` is large beside the output range, and why.
+        self.notes = notes
 
     @property
     def lower(self) -> NDArray[np.float64]:
@@ -65,7 +76,12 @@ class Abstraction:
     @property
     def error_bound(self) -> NDArray[np.float64]:
         """For each output, a certified bound on |network(x) − abstraction(x)| over the whole box."""
-        return error_bound(self._form).numpy()
+        return self._error_bound.numpy().copy()
+
+    @cached_property
+    def _error_bound(self) -> Tensor:
+        with torch.no_grad():
+            return error_bound(self._form, float32_hull(self._domain), self._outputs)
 
     def __call__(self, x: Any) -> Any:
         return self._form(x)
@@ -84,12 +100,16 @@ class Abstraction:
         }
         if self.assumptions:
             record["assumptions"] = self.assumptions
+        if self.notes:
+            record["notes"] = self.notes
+        if self._outputs is not None and torch.stack(self._outputs).isfinite().all():
+            record["output_range"] = torch.stack(self._outputs).tolist()
         write_bytes(path, to_model(self._float32, record, errors).SerializeToString())
 
     @cached_property
     def _float32(self) -> Network:
         rounded = in_float32(self._form, self._domain)
-        if not error_bound(rounded).isfinite().all():
+        if not deviations(rounded)[-1].isfinite().all():
             raise DomainError("the abstraction has numbers too large for float32; abstract on a smaller box")
         return replace(rounded, assumptions=self.assumptions)
 
@@ -122,9 +142,17 @@ def read_abstraction(model: onnx.ModelProto) -> Abstraction:
         domain = Interval(*(torch.tensor([record[side]], dtype=torch.float64) for side in ("lower", "upper")))
         if any(side.shape != (1, form.inputs) for side in domain) or not (domain.lower <= domain.upper).all():
             raise ValueError("its domain is not a box of the right size")
-        assumptions = record.get("assumptions", [])
-        if not isinstance(assumptions, list) or not all(isinstance(line, str) for line in assumptions):
-            raise ValueError("its assumptions are not a list of sentences")
-        return Abstraction(replace(form, assumptions=tuple(assumptions)), domain, Summary(**record["summary"]))
+        assumptions, notes = (record.get(key, []) for key in ("assumptions", "notes"))
+        if not all(
+            isinstance(lines, list) and all(isinstance(s, str) for s in lines) for lines in (assumptions, notes)
+        ):
+            raise ValueError("its assumptions or notes are not a list of sentences")
+        outputs = None
+        if "output_range" in record:
+            outputs = Interval(*torch.tensor(record["output_range"], dtype=torch.float64))
+            if outputs.lower.shape != (form.outputs,) or not (outputs.lower <= outputs.upper).all():
+                raise ValueError("its output range is not a box of the right size")
+        form = replace(form, assumptions=tuple(assumptions))
+        return Abstraction(form, domain, Summary(**record["summary"]), outputs, tuple(notes))
     except (KeyError, TypeError, ValueError) as error:
         raise ModelError(f"this abstraction is damaged or was edited ({error}); abstract the model again") from error

@@ -12,12 +12,14 @@ from ..errors import InputError
 from ..network.editing import as_layers
 from ..network.graph import Network
 from ..numerics.interval import Interval
-from ..propagation.methods import CROWN, relax
+from ..propagation.methods import ALPHA_CROWN, CROWN, relax, tight_range
 from ..propagation.relaxation import Relaxation
 from .abstraction import Abstraction, Summary
+from .diagnosis import diagnose
+from .error_bounds import deviations, error_bound
 from .knapsack import Allocation, knapsack, uniform
 from .planning import MOST_PIECES, Plan, count_units
-from .relu_form import error_bound, float32_hull, relu_network
+from .relu_form import clamped, float32_hull, relu_network
 
 DEFAULT_PIECES = 5
 # The least length of the trade-off tables. A hidden neuron carries many splines, so it can use more pieces.
@@ -45,16 +47,22 @@ def table_length(breakpoints: str, average: float) -> int:
 
 def univariate(network: Network, box: Interval, deadline: Deadline = NEVER) -> Relaxation:
     """The domains of all units on ``box`` [1, inputs], in a network of layers that covers it."""
-    relaxation = relax(network, box, CROWN, len(network.nodes), deadline)
     if network.only_layers:
-        return relaxation
-    lowered = as_layers(network, relaxation.ranges)
+        return relax(network, box, CROWN, len(network.nodes), deadline)
+    # A product's error grows with the product of its factors' ranges, so those are worth a slower method.
+    quick = relax(network, box, CROWN, len(network.nodes), deadline).ranges
+    lowered = as_layers(network, relax(network, box, ALPHA_CROWN, len(quick), deadline.share(0.5), quick).ranges)
     return relax(lowered, box, CROWN, len(lowered.nodes), deadline)
 
 
 def build(network: Network, box: Interval, recipe: Recipe, deadline: Deadline = NEVER) -> Abstraction:
     """Abstract ``network`` on ``box`` [1, inputs]. Raises ``OutOfTime`` at the deadline."""
-    builder = _Builder(univariate(network, float32_hull(box), deadline), recipe, deadline)
+    relaxation = univariate(network, float32_hull(box), deadline)
+    outputs = tight_range(relaxation)
+    if not network.only_layers:
+        outputs = outputs.meet(tight_range(relax(network, relaxation.ranges[0], CROWN, len(network.nodes), deadline)))
+    outputs = Interval(outputs.lower[0], outputs.upper[0])
+    builder = _Builder(relaxation, outputs, not network.only_layers, recipe, deadline)
     form, allocation = builder.to_error(recipe.max_error) if recipe.max_error is not None else builder.to_budget()
     summary = Summary(
         allocation.name,
@@ -65,14 +73,17 @@ def build(network: Network, box: Interval, recipe: Recipe, deadline: Deadline = 
         allocation.cost,
         allocation.gap,
     )
-    form = replace(form, assumptions=network.assumptions)
-    return Abstraction(
-        form.to(torch.device("cpu")), Interval(box.lower.cpu().clone(), box.upper.cpu().clone()), summary
-    )
+    notes, cpu = diagnose(form, relaxation, builder.error_bound(form), outputs), torch.device("cpu")
+    domain = Interval(box.lower.cpu().clone(), box.upper.cpu().clone())
+    return Abstraction(replace(form.to(cpu), assumptions=network.assumptions), domain, summary, outputs.to(cpu), notes)
 
 
 class _Builder:
-    def __init__(self, relaxation: Relaxation, recipe: Recipe, deadline: Deadline) -> None:
+    def __init__(
+        self, relaxation: Relaxation, outputs: Interval, clamps: bool, recipe: Recipe, deadline: Deadline
+    ) -> None:
+        """``outputs`` [outputs] is the network's range. With ``clamps``, a form that strays far is clamped to it."""
+        self._outputs, self._clamps = outputs, clamps
         self._relaxation, self._recipe, self._deadline = relaxation, recipe, deadline
         self.units = count_units(relaxation.network, recipe.breakpoints)
         like = relaxation.ranges[-1].lower[0]
@@ -93,7 +104,7 @@ class _Builder:
         """Bisect for the least budget whose certified error is within ``target`` on every weighted output."""
 
         def worst(form: Network) -> float:
-            return float(error_bound(form)[self._weights > 0].max())
+            return float(self.error_bound(form)[self._weights > 0].max())
 
         most = _TABLE_PIECES[self._recipe.breakpoints]
         while True:
@@ -131,4 +142,9 @@ class _Builder:
         # the uniform allocation, and then it is kept.
         network = self._relaxation.network
         forms = [(relu_network(network, plan.breakpoints(option), self._deadline), option) for option in options]
-        return min(forms, key=lambda pair: float(error_bound(pair[0]) @ self._weights))
+        form, option = min(forms, key=lambda pair: float(deviations(pair[0])[-1] @ self._weights))
+        strays = self._clamps and bool((2 * deviations(form)[-1] > self._outputs.width).any())
+        return clamped(form, self._outputs) if strays else form, option
+
+    def error_bound(self, form: Network) -> Tensor:
+        return error_bound(form, self._relaxation.ranges[0], self._outputs)

@@ -19,6 +19,7 @@ from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING, UNDERFLOW, round_outward
 from ..propagation.methods import IBP, relax
 from .certificates import by_reader, compact, hinge_errors
+from .error_bounds import deviations, error_radius
 from .planning import Breakpoints
 
 _EXACT = 1e-9  # of a neuron's magnitude: an error this small is rounding, and needs no level continuation
@@ -37,29 +38,24 @@ def relu_network(network: Network, chosen: dict[int, Breakpoints], deadline: Dea
     """Replace the curves of a network without products by functions with the ``chosen`` breakpoints."""
     nodes: list[Node] = [replace(node, limits=None) for node in network.nodes[:1]]
     layers = {index: replace(layer, curves=(), limits=None) for index, layer in network.layers.items()}
-    drift = [torch.zeros(network.inputs, dtype=torch.float64, device=network.device)]
     for index in range(len(network.nodes)):
         deadline.check()
         if index > 0:
-            layer = _centred(layers[index])
-            nodes.append(layer)
-            drift.append(_drift(layer, drift))
+            nodes.append(_centred(layers[index]))
         if index in chosen:
-            exact = bool((drift[index] <= _EXACT * (1 + chosen[index].points.abs().amax(-1))).all())
+            drift = deviations(Network(tuple(nodes)))[-1].to(network.device)
+            exact = bool((drift <= _EXACT * (1 + chosen[index].points.abs().amax(-1))).all())
             _replace_edges(network, index, chosen[index], layers, level=not exact)
     return Network(tuple(nodes))
 
 
-def error_bound(network: Network) -> Tensor:
-    """[outputs] how far any behaviour of a ReLU form is from its behaviour without errors: the paper's Theorem 1.
-
-    |ψ(z) − ψ̂(ẑ)| ≤ |ψ(z) − ψ̂(z)| + |ψ̂(z) − ψ̂(ẑ)| uses the slopes of ψ̂, which are no steeper than those of ψ, and
-    needs only the original's z to be in the fitted range.
+def clamped(form: Network, bounds: Interval) -> Network:
+    """The form with its outputs clamped to ``bounds`` [outputs], which hold the original's, so that it stays a
+    behaviour.
     """
-    drift = [torch.zeros(network.inputs, dtype=torch.float64, device=network.device)]
-    for layer in network.layers.values():
-        drift.append(_drift(layer, drift))
-    return drift[-1]
+    knots, zeros = torch.stack(float32_hull(bounds), 1), torch.zeros_like(bounds.lower)
+    clamp = Curves(len(form.nodes) - 1, Hinges(knots), torch.diag(zeros + 1).unsqueeze(-1) * zeros.new_tensor([1, -1]))
+    return form.with_nodes([*form.nodes, Layer(knots[:, 0], (), (clamp,), Interval(zeros, zeros), label="the clamp")])
 
 
 def gates(network: Network) -> dict[int, Gates]:
@@ -96,7 +92,7 @@ def in_float32(network: Network, domain: Interval) -> Network:
             height = (ranges[before.source].upper[0, :, None] - knots).relu()
             shift = (knots - _knots(before.basis)).abs()
             moved += ((before.weight - after.weight).abs() * height + before.weight.abs() * shift).sum((1, 2))
-        radius = _radius(layer)
+        radius = error_radius(layer)
         radius = torch.where(moved > 0, (radius + moved) * (1 + 1e-9), radius)
         nodes.append(
             Layer(_rounded(layer.bias), linear, curves, float32_hull(Interval(-radius, radius)), label=layer.label)
@@ -157,22 +153,6 @@ def _centred(layer: Layer) -> Layer:
     bias = layer.bias + layer.error.middle
     radius = layer.error.width / 2 + ROUNDING * (bias.abs() + layer.error.magnitude) + UNDERFLOW
     return replace(layer, bias=bias, error=Interval(-radius, radius))
-
-
-def _drift(layer: Layer, earlier: list[Tensor]) -> Tensor:
-    total = _radius(layer).clone()
-    for term in layer.linear:
-        if not any(curves.source == term.source for curves in layer.curves):
-            total += term.weight.abs() @ earlier[term.source]
-    for curves in layer.curves:
-        slope = sum((term.weight for term in layer.linear if term.source == curves.source), 0 * curves.weight[..., 0])
-        slopes = torch.cat([slope.unsqueeze(-1), curves.weight], -1).cumsum(-1)
-        total += (slopes.abs().amax(-1) + ROUNDING * slopes.abs().sum(-1)) @ earlier[curves.source]
-    return total * (1 + 1e-9)
-
-
-def _radius(layer: Layer) -> Tensor:
-    return torch.zeros_like(layer.bias) if layer.error is None else layer.error.magnitude
 
 
 def _knots(basis: object) -> Tensor:

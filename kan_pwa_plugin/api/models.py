@@ -1,5 +1,6 @@
 """Export and abstract."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -12,7 +13,6 @@ from ..formats.onnx import writer as exporting
 from ..loading import load
 from ..memory import out_of_memory_as_error
 from ..network.graph import Network
-from ..numerics.interval import Interval
 from . import arguments
 
 
@@ -52,14 +52,17 @@ def abstract(
     ``breakpoints`` is ``"neuron"``, where the splines that leave a neuron share them and are one unit, or ``"edge"``.
     ``sensitivities`` is ``"backward"``, which aims at tight bounds on this box, or the paper's ``"lipschitz"``, which
     aims at a small ``error_bound`` and is the default with ``"edge"`` or ``max_error``. ``output_weights`` says which
-    outputs matter.
+    outputs matter. If ``error_bound`` is large beside the output range, a warning and the result's ``notes`` say why.
     """
     network = network_of(model, "abstract")
     box = arguments.one_box(network, lower, upper)
     plan = recipe(network, pieces, budget, max_error, allocation, breakpoints, sensitivities, output_weights)
     place = arguments.device_of(device)
     with torch.no_grad():
-        return build(network.to(place), Interval(box.lower.to(place), box.upper.to(place)), plan)
+        abstraction = build(network.to(place), box.to(place), plan)
+    for note in abstraction.notes:
+        warnings.warn(note, stacklevel=3)
+    return abstraction
 
 
 def recipe(

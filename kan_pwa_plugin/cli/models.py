@@ -1,6 +1,7 @@
 """``export``, ``inspect`` and ``abstract``."""
 
 import os
+import warnings
 from dataclasses import asdict, fields
 from typing import TYPE_CHECKING, Any
 
@@ -113,10 +114,11 @@ def abstract(
     sides = box.sides(network)
     weights = _weights(output_weights)
     with stage("Abstracting"), atomic_path(output) as scratch:  # the graph appears only once its property has
-        abstraction = models.abstract(network, *sides, output_weights=weights, **settings)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # they are said as notes
+            abstraction = models.abstract(network, *sides, output_weights=weights, **settings)
         abstraction.save(scratch, errors)
         notes = rewrite_property(abstraction, box.query, written[1]) if len(written) > 1 else ()
-    say_notes(notes)
+    say_notes([*abstraction.notes, *notes])
     facts = _abstraction_facts(abstraction)
     if as_json:
         show_json(facts | {"files": written})
@@ -190,7 +192,8 @@ def _abstraction_facts(abstraction: "Abstraction") -> dict[str, Any]:
     arrays = {name: getattr(abstraction, name).tolist() for name in ("lower", "upper", "error_bound")}
     sizes = {"inputs": abstraction.inputs, "outputs": abstraction.outputs}
     return {"kind": "abstraction", **sizes, **arrays, **asdict(abstraction.summary)} | {
-        "assumptions": abstraction.assumptions
+        "assumptions": abstraction.assumptions,
+        "notes": abstraction.notes,
     }
 
 

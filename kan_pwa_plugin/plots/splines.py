@@ -58,7 +58,7 @@ def splines_of(abstraction: Abstraction, network: Network | None = None) -> list
             ranges = univariate(form, domain).ranges
             return [_saved(form, source, ranges[source], breakpoints == "neuron") for source in form.outgoing]
         lowered = univariate(network.to(form.device), domain).network
-        return [_fitted(form, lowered, source, breakpoints) for source in form.outgoing]
+        return [_fitted(form, lowered, source, breakpoints) for source in lowered.outgoing]
 
 
 def _fitted(form: Network, network: Network, source: int, breakpoints: str) -> Splines:

@@ -90,6 +90,12 @@ def bound_objective(
     return torch.cat(bounds, 1), quadratic if len(parts) == 1 else None
 
 
+def tight_range(relaxation: Relaxation) -> Interval:
+    """[box, size] CROWN's bounds on the last node of a relaxation that has every node's range."""
+    last = len(relaxation.ranges) - 1
+    return _as_range(bound_objective(relaxation, _both_sides(relaxation, last), CROWN)[0]).meet(relaxation.ranges[last])
+
+
 def _is_a_variance(network: Network, index: int) -> bool:
     """A backward pass takes all the squares of a variance at their largest, and all of LayerNorm rests on it."""
     node = network.nodes[index]

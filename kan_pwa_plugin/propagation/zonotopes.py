@@ -26,7 +26,7 @@ class Zonotopes:
         result = torch.ones_like(relaxation.ranges[0].lower[:, 0], dtype=torch.bool)
         costly = relaxation.network.nodes[index].size * relaxation.network.widest > SETTINGS.costly_node
         for source, edges in relaxation.network.outgoing.items():
-            if min(edges.operators) > index:
+            if min(edges.operators) > index or (costly and relaxation.network.nodes[source].size == 1):
                 continue
             if source not in self._lengths:
                 # Elementwise curves on a wide node would become a dense matrix here.
