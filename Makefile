@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-minimum lint install
 
 demo: install
-	$(BIN)/kan-pwa compare examples/demo.onnx --radius 1 --solver highs
+	$(BIN)/kan-pwa compare examples/iris.onnx --center=-0.9,1,-1.3,-1.3 --radius 0.5 --outputs 0 --solver highs
 
 test: lint
 	$(BIN)/pytest -q -n 2

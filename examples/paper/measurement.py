@@ -10,11 +10,11 @@ import kan_pwa_plugin as kp
 from kan_pwa_plugin.abstraction.abstraction import Abstraction
 from kan_pwa_plugin.abstraction.building import table_length, univariate
 from kan_pwa_plugin.abstraction.planning import Plan
-from kan_pwa_plugin.abstraction.relu_form import float32_hull
 from kan_pwa_plugin.api.results import Bounds
 from kan_pwa_plugin.batch.journal import Record
 from kan_pwa_plugin.network.graph import Network
 from kan_pwa_plugin.numerics.interval import Interval
+from kan_pwa_plugin.numerics.rounding import float32_hull
 
 from .protocol import OUTPUTS, PIECES, Fit, Query
 

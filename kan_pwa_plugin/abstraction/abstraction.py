@@ -14,9 +14,10 @@ from ..errors import DomainError, InputError, ModelError
 from ..files import PathLike, write_bytes
 from ..network.graph import Network
 from ..numerics.interval import Interval
-from .error_bounds import deviations, error_bound
+from ..numerics.rounding import float32_hull
+from .error_bounds import deviations, float32_error_bound
 from .onnx_format import from_model, to_model
-from .relu_form import float32_hull, in_float32
+from .relu_form import in_float32
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,11 @@ class Abstraction:
         form: Network,
         domain: Interval,
         summary: Summary,
-        outputs: Interval | None = None,
+        error: Tensor | None = None,
         notes: tuple[str, ...] = (),
     ) -> None:
         """Use :func:`kan_pwa_plugin.abstract` or :func:`kan_pwa_plugin.load` to get one."""
-        self._form, self._domain, self.summary, self._outputs = form, domain, summary, outputs
+        self._form, self._domain, self.summary, self._error = form, domain, summary, error
         #: Sentences that say so if ``error_bound`` is large beside the output range, and why.
         self.notes = notes
 
@@ -76,12 +77,7 @@ class Abstraction:
     @property
     def error_bound(self) -> NDArray[np.float64]:
         """For each output, a certified bound on |network(x) − abstraction(x)| over the whole box."""
-        return self._error_bound.numpy().copy()
-
-    @cached_property
-    def _error_bound(self) -> Tensor:
-        with torch.no_grad():
-            return error_bound(self._form, float32_hull(self._domain), self._outputs)
+        return (deviations(self._form)[-1] if self._error is None else self._error).numpy().copy()
 
     def __call__(self, x: Any) -> Any:
         return self._form(x)
@@ -102,8 +98,9 @@ class Abstraction:
             record["assumptions"] = self.assumptions
         if self.notes:
             record["notes"] = self.notes
-        if self._outputs is not None and torch.stack(self._outputs).isfinite().all():
-            record["output_range"] = torch.stack(self._outputs).tolist()
+        if self._error is not None:
+            domain = float32_hull(self._domain)
+            record["error_bound"] = float32_error_bound(self._form, self._float32, domain, self._error).tolist()
         write_bytes(path, to_model(self._float32, record, errors).SerializeToString())
 
     @cached_property
@@ -147,12 +144,10 @@ def read_abstraction(model: onnx.ModelProto) -> Abstraction:
             isinstance(lines, list) and all(isinstance(s, str) for s in lines) for lines in (assumptions, notes)
         ):
             raise ValueError("its assumptions or notes are not a list of sentences")
-        outputs = None
-        if "output_range" in record:
-            outputs = Interval(*torch.tensor(record["output_range"], dtype=torch.float64))
-            if outputs.lower.shape != (form.outputs,) or not (outputs.lower <= outputs.upper).all():
-                raise ValueError("its output range is not a box of the right size")
+        error = torch.tensor(record["error_bound"], dtype=torch.float64) if "error_bound" in record else None
+        if error is not None and (error.shape != (form.outputs,) or not (error >= 0).all()):
+            raise ValueError("its error bound is not a size for each output")
         form = replace(form, assumptions=tuple(assumptions))
-        return Abstraction(form, domain, Summary(**record["summary"]), outputs, tuple(notes))
-    except (KeyError, TypeError, ValueError) as error:
-        raise ModelError(f"this abstraction is damaged or was edited ({error}); abstract the model again") from error
+        return Abstraction(form, domain, Summary(**record["summary"]), error, tuple(notes))
+    except (KeyError, TypeError, ValueError) as cause:
+        raise ModelError(f"this abstraction is damaged or was edited ({cause}); abstract the model again") from cause

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..network.editing import as_layers
 from ..network.graph import Network
 from ..numerics.interval import Interval
+from ..numerics.rounding import float32_hull
 from ..propagation.methods import ALPHA_CROWN, CROWN, relax, tight_range
 from ..propagation.relaxation import Relaxation
 from .abstraction import Abstraction, Summary
@@ -19,7 +20,7 @@ from .diagnosis import diagnose
 from .error_bounds import deviations, error_bound
 from .knapsack import Allocation, knapsack, uniform
 from .planning import MOST_PIECES, Plan, count_units
-from .relu_form import clamped, float32_hull, relu_network
+from .relu_form import clamped, relu_network
 
 DEFAULT_PIECES = 5
 # The least length of the trade-off tables. A hidden neuron carries many splines, so it can use more pieces.
@@ -58,10 +59,7 @@ def univariate(network: Network, box: Interval, deadline: Deadline = NEVER) -> R
 def build(network: Network, box: Interval, recipe: Recipe, deadline: Deadline = NEVER) -> Abstraction:
     """Abstract ``network`` on ``box`` [1, inputs]. Raises ``OutOfTime`` at the deadline."""
     relaxation = univariate(network, float32_hull(box), deadline)
-    outputs = tight_range(relaxation)
-    if not network.only_layers:
-        outputs = outputs.meet(tight_range(relax(network, relaxation.ranges[0], CROWN, len(network.nodes), deadline)))
-    outputs = Interval(outputs.lower[0], outputs.upper[0])
+    outputs = _output_range(network, relaxation, deadline)
     builder = _Builder(relaxation, outputs, not network.only_layers, recipe, deadline)
     form, allocation = builder.to_error(recipe.max_error) if recipe.max_error is not None else builder.to_budget()
     summary = Summary(
@@ -73,9 +71,19 @@ def build(network: Network, box: Interval, recipe: Recipe, deadline: Deadline = 
         allocation.cost,
         allocation.gap,
     )
-    notes, cpu = diagnose(form, relaxation, builder.error_bound(form), outputs), torch.device("cpu")
+    error, cpu = builder.error_bound(form), torch.device("cpu")
+    notes = diagnose(form, relaxation, error, outputs)
     domain = Interval(box.lower.cpu().clone(), box.upper.cpu().clone())
-    return Abstraction(replace(form.to(cpu), assumptions=network.assumptions), domain, summary, outputs.to(cpu), notes)
+    return Abstraction(replace(form.to(cpu), assumptions=network.assumptions), domain, summary, error.cpu(), notes)
+
+
+def _output_range(network: Network, lowered: Relaxation, deadline: Deadline) -> Interval:
+    """[outputs] a certified range of the network."""
+    outputs = tight_range(lowered, CROWN, deadline)
+    if not network.only_layers:
+        own = relax(network, lowered.ranges[0], CROWN, len(network.nodes), deadline)
+        outputs = outputs.meet(tight_range(own, ALPHA_CROWN, deadline.share(0.3)))
+    return Interval(outputs.lower[0], outputs.upper[0])
 
 
 class _Builder:
@@ -84,6 +92,7 @@ class _Builder:
     ) -> None:
         """``outputs`` [outputs] is the network's range. With ``clamps``, a form that strays far is clamped to it."""
         self._outputs, self._clamps = outputs, clamps
+        self._steepest: Network | None = None
         self._relaxation, self._recipe, self._deadline = relaxation, recipe, deadline
         self.units = count_units(relaxation.network, recipe.breakpoints)
         like = relaxation.ranges[-1].lower[0]
@@ -129,7 +138,12 @@ class _Builder:
 
     def _plan(self, most: int) -> Plan:
         recipe = self._recipe
-        return Plan(self._relaxation, recipe.breakpoints, recipe.sensitivities, self._weights, most, self._deadline)
+        plan = Plan(self._relaxation, recipe.breakpoints, recipe.sensitivities, self._weights, most, self._deadline)
+        if self._clamps and self.units:
+            # More pieces are steeper ones. With the slopes of the finest, a certificate cannot grow with the budget.
+            finest = plan.breakpoints(uniform(plan.costs, most * self.units))
+            self._steepest = relu_network(self._relaxation.network, finest, self._deadline)
+        return plan
 
     def _spend(self, plan: Plan, budget: int) -> tuple[Network, Allocation]:
         if not self.units:
@@ -147,4 +161,4 @@ class _Builder:
         return clamped(form, self._outputs) if strays else form, option
 
     def error_bound(self, form: Network) -> Tensor:
-        return error_bound(form, self._relaxation.ranges[0], self._outputs)
+        return error_bound(form, self._relaxation.ranges[0], self._outputs, self._steepest)

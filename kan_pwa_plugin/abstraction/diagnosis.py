@@ -9,7 +9,7 @@ from ..propagation.relaxation import Relaxation
 from .error_bounds import deviations
 
 _LARGE = 0.5  # of the width of a certified range
-_STEEP = 100  # the ratio between the ends of a variance's range, from which 1 / deviation is nearly a pole
+_STEEP = 30  # the ratio between the ends of a variance's range, from which 1 / deviation is nearly a pole
 
 
 def diagnose(form: Network, relaxation: Relaxation, error: Tensor, outputs: Interval) -> tuple[str, ...]:

@@ -7,35 +7,42 @@ deviation on with its sign, and deviations can cancel as they do in affine arith
 are further apart than the node's range is wide.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ..network.graph import Network
 from ..network.nodes import Layer
 from ..numerics.interval import Interval
-from ..numerics.rounding import ROUNDING
-from ..propagation.methods import CROWN, relax, tight_range
+from ..numerics.interval_arithmetic import hull
+from ..numerics.rounding import ROUNDING, float32_hull
+from ..propagation.methods import CROWN, IBP, relax, tight_range
 
 _SAFETY = 1 + 1e-9  # far above the relative rounding of these sums
 
 
-def error_bound(form: Network, domain: Interval, original: Interval | None) -> Tensor:
+def error_bound(form: Network, domain: Interval, original: Interval, steepest: Network | None) -> Tensor:
     """[outputs] a bound on |network − form| on ``domain`` [1, inputs], where the network stays in ``original``
     [outputs].
     """
-    bound = deviations(form)[-1]
-    if original is not None and (2 * bound <= original.width).all():  # then the ranges have nothing to add
+    bound = deviations(form, None, steepest)[-1]
+    if (2 * bound <= original.width).all():  # then the ranges have nothing to add
         return bound
     relaxation = relax(form, domain, CROWN, len(form.nodes))
     own = Interval(*(side[0] for side in tight_range(relaxation)))
-    bound = deviations(form, [*(bounds.width[0] for bounds in relaxation.ranges[:-1]), own.width])[-1]
-    if original is None:
-        return bound
-    return bound.fmin(torch.maximum(original.upper - own.lower, own.upper - original.lower) * _SAFETY)
+    bound = deviations(form, [*(bounds.width[0] for bounds in relaxation.ranges[:-1]), own.width], steepest)[-1]
+    apart = bound.fmin(torch.maximum(original.upper - own.lower, own.upper - original.lower) * _SAFETY)
+    # Forms that are clamped to the same range get the same bound, and not ones that differ by their rounding.
+    width = float32_hull(original).width * _SAFETY**2
+    return width.where((apart <= width) & (width <= apart * (1 + 1e-5)), apart)
 
 
-def deviations(form: Network, widths: list[Tensor] | None = None) -> list[Tensor]:
-    """[size] for each node. ``widths`` [size] are those of the nodes' ranges in the form, errors included."""
+def deviations(form: Network, widths: list[Tensor] | None = None, steepest: Network | None = None) -> list[Tensor]:
+    """[size] for each node. ``widths`` [size] are those of the nodes' ranges in the form, errors included.
+
+    The slopes of ``steepest``, a form of the same network, count too.
+    """
     like = torch.zeros(form.inputs, dtype=torch.float64, device=form.device)
     reach, generators, symbols = [like], [like.new_zeros(form.inputs, 0)], 0
     for index, layer in form.layers.items():
@@ -43,6 +50,8 @@ def deviations(form: Network, widths: list[Tensor] | None = None) -> list[Tensor
         signed = own.new_zeros(layer.size, symbols)
         for source in (source for source in layer.sources if reach[source].any()):
             slopes = _slopes(layer, source)
+            if steepest is not None and index in steepest.layers:
+                slopes = hull(slopes, _slopes(steepest.layers[index], source))
             moved = slopes.magnitude @ reach[source]
             plain, own = plain + moved, own + slopes.width / 2 @ reach[source] + 2 * (_SAFETY - 1) * moved
             signed[:, : generators[source].shape[1]] += slopes.middle @ generators[source]
@@ -69,3 +78,17 @@ def _slopes(layer: Layer, source: int) -> Interval:
     changes = torch.cat([start, *hinges], -1)
     slopes, noise = changes.cumsum(-1)[..., start.shape[-1] - 1 :], ROUNDING * changes.shape[-1] * changes.abs().sum(-1)
     return Interval(slopes.amin(-1) - noise, slopes.amax(-1) + noise)
+
+
+def float32_error_bound(form: Network, rounded: Network, domain: Interval, error: Tensor) -> Tensor:
+    """A bound for ``rounded``, from ``in_float32``, given the bound ``error`` of ``form``.
+
+    The two forms without their errors are apart by no more than what the rounding added to the errors can do.
+    """
+    layers = [
+        replace(new, error=Interval(-(added := (error_radius(new) - error_radius(old)).relu() * _SAFETY), added))
+        for old, new in zip(form.layers.values(), rounded.layers.values(), strict=True)
+    ]
+    apart = deviations(rounded.with_nodes([rounded.nodes[0], *layers]))[-1]
+    widths = [bounds.width[0] for bounds in relax(rounded, domain, IBP, len(rounded.nodes)).ranges]
+    return deviations(rounded, widths)[-1].fmin((error + apart) * _SAFETY)

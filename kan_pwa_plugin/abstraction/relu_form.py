@@ -16,7 +16,7 @@ from ..clock import NEVER, Deadline
 from ..network.graph import Network
 from ..network.nodes import Curves, Layer, Linear, Node
 from ..numerics.interval import Interval
-from ..numerics.rounding import ROUNDING, UNDERFLOW, round_outward
+from ..numerics.rounding import ROUNDING, UNDERFLOW, float32_hull
 from ..propagation.methods import IBP, relax
 from .certificates import by_reader, compact, hinge_errors
 from .error_bounds import deviations, error_radius
@@ -69,11 +69,6 @@ def gates(network: Network) -> dict[int, Gates]:
             weights = {reader: weight[:, used] for reader, weight in edges.weights.items()}
             result[source] = Gates(used.nonzero()[:, 0], basis.knots[used], weights)
     return result
-
-
-def float32_hull(box: Interval) -> Interval:
-    """The least box with float32 ends around ``box``. Fitting on it serves hosts that round their boxes outward."""
-    return Interval(*(side.double() for side in round_outward(box, torch.float32)))
 
 
 def in_float32(network: Network, domain: Interval) -> Network:

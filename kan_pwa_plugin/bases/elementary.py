@@ -5,6 +5,8 @@ from torch import Tensor
 
 from .basis import Basis
 
+_TINY = 1e-300  # its root is far below the rounding of any guard that is accepted, and keeps gradients finite
+
 
 class Hinges(Basis):
     """φ_b(z) = relu(z − knot_b), with ``knots`` [neuron or 1, basis]."""
@@ -59,21 +61,26 @@ class InverseSquareRoot(Basis):
         return values, values[..., :-1] * (3 / 32 * relative.square()).clamp(max=1)
 
 
-class FlooredInverseSquareRoot(InverseSquareRoot):
-    """φ(z) = 1/√max(z, floor)."""
+class FlooredInverseSquareRoot(Basis):
+    """φ(z) = 1 / (√max(z, floor) + guard), where the floor or the guard is positive."""
 
-    def __init__(self, floor: float) -> None:
-        super().__init__(floor)
+    size = 1
+
+    def __init__(self, floor: float, guard: float) -> None:
         self.kinks = self.floor = torch.tensor([[floor]], dtype=torch.float64)
+        self.guard = guard
+        self.reach = self.scale = max(floor, guard**2, 1e-30)
 
     def values(self, z: Tensor) -> Tensor:
-        return super().values(z.maximum(self.floor))
+        return (z.maximum(self.floor).clamp(min=_TINY).sqrt() + self.guard).reciprocal().unsqueeze(-2)
 
     def tabulate(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        # On a cell across the kink, φ and its chord both lie between the values at the ends.
-        values, errors = super().tabulate(points.maximum(self.floor))
-        across = (points[..., :-1] < self.floor) & (points[..., 1:] > self.floor)
-        return values, torch.where(across.unsqueeze(-2), values.diff().abs(), errors)
+        # Above the floor, φ'' ≤ ¾ φ / z², which falls. And φ is monotone, so it and its chord lie between its ends.
+        values, start = self.values(points), points[..., :-1].unsqueeze(-2)
+        bend = (values[..., :-1] * 3 / 32 * (points.diff().unsqueeze(-2) / start).square()).nan_to_num(
+            torch.inf, torch.inf
+        )
+        return values, values.diff().abs().minimum(bend.where(start >= self.floor, torch.inf))
 
 
 class SmoothSign(Basis):

@@ -46,7 +46,7 @@ def expression_of(basis: Basis) -> Expr | None:
     if type(basis) is Square:
         return Z * Z
     if type(basis) is FlooredInverseSquareRoot:
-        return 1 / apply("Sqrt", apply("Max", Z, basis.floor))
+        return 1 / (apply("Sqrt", apply("Max", Z, basis.floor)) + basis.guard)
     if type(basis) is InverseSquareRoot:
         return 1 / apply("Sqrt", Z)
     expr = getattr(basis, "expr", None)

@@ -35,3 +35,8 @@ def round_down(value: Tensor, dtype: torch.dtype) -> Tensor:
 
 def round_outward(bounds: Interval, dtype: torch.dtype) -> Interval:
     return Interval(round_down(bounds.lower, dtype), -round_down(-bounds.upper, dtype))
+
+
+def float32_hull(box: Interval) -> Interval:
+    """The least box with float32 ends around ``box``. Fitting on it serves hosts that round their boxes outward."""
+    return Interval(*(side.double() for side in round_outward(box, torch.float32)))

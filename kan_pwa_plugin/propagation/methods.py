@@ -90,10 +90,12 @@ def bound_objective(
     return torch.cat(bounds, 1), quadratic if len(parts) == 1 else None
 
 
-def tight_range(relaxation: Relaxation) -> Interval:
-    """[box, size] CROWN's bounds on the last node of a relaxation that has every node's range."""
+def tight_range(relaxation: Relaxation, method: Method = CROWN, deadline: Deadline = NEVER) -> Interval:
+    """[box, size] bounds on the last node of a relaxation that has every node's range."""
     last = len(relaxation.ranges) - 1
-    return _as_range(bound_objective(relaxation, _both_sides(relaxation, last), CROWN)[0]).meet(relaxation.ranges[last])
+    return _as_range(bound_objective(relaxation, _both_sides(relaxation, last), method, deadline)[0]).meet(
+        relaxation.ranges[last]
+    )
 
 
 def _is_a_variance(network: Network, index: int) -> bool:

@@ -62,7 +62,7 @@ def _batch_norm(call: Call) -> np.ndarray:
 
 
 def normalised_quotient(call: Call) -> np.ndarray | None:
-    """The result of a Div or Mul if it is c / sqrt(w · Σc² + ε) or c / sqrt(max(w · Σc², ε)), and otherwise None.
+    """The result of a Div or Mul if it is a multiple of a normalisation, and otherwise None.
 
     The entries of c may each have been scaled first, as in ``weight * x / norm``.
     """
@@ -75,26 +75,29 @@ def normalised_quotient(call: Call) -> np.ndarray | None:
             break
     else:
         return None
-    x, square, factor, floor = (np.broadcast_to(value, shape).ravel() for value in (x, *found))
+    x, square, factor, floor, guard = (np.broadcast_to(value, shape).ravel() for value in (x, *found))
     result = x.copy()
     first, which = distinct(square[:, None])
     for group, place in enumerate(first):
         members = np.flatnonzero(which == group)
         once, again = distinct(x[members, None])
-        normalised = _recognise(atoms, x[members[once]], square[place : place + 1], floor[members])
+        normalised = _recognise(atoms, x[members[once]], square[place : place + 1], floor[members], guard[members])
         if normalised is None:
             return None
         result[members] = affine(normalised[again], factor[members])
     return result.reshape(shape)
 
 
-def _root_of(atoms: Atoms, y: np.ndarray, inverse: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Forms v, and numbers f and a floor such that dividing by y multiplies by f / √max(v, floor).
+def _root_of(atoms: Atoms, y: np.ndarray, inverse: bool) -> tuple[np.ndarray, ...] | None:
+    """Forms v, and numbers f, floor and guard such that dividing by y multiplies by f / (√max(v, floor) + guard).
 
-    If ``inverse``, it is multiplying by y that does so. The floor is 0 where there is none.
+    If ``inverse``, it is multiplying by y that does so. The floor and the guard are 0 where there is none.
     """
     exponent, factor, floor = 1.0 if inverse else -1.0, np.ones(y.shape), np.zeros(y.shape)
+    guard = np.zeros(y.shape)
     while exponent != -0.5 or atoms.made_by(y["atom"], "Max").all():
+        if exponent == -1 and (y["offset"] > 0).all() and atoms.made_by(y["atom"], "Sqrt").all() and not floor.any():
+            guard, y = y["offset"] / y["scale"], make(y["atom"], y["scale"])
         if y["offset"].any() or exponent not in (-1, -0.5, 1) or not (y["scale"] > 0).all():
             return None
         factor, floor, sources = factor * y["scale"] ** exponent, floor * y["scale"] ** (2 * exponent), y["atom"]
@@ -116,17 +119,18 @@ def _root_of(atoms: Atoms, y: np.ndarray, inverse: bool) -> tuple[np.ndarray, np
             floor = np.maximum(floor, limit["offset"] ** (-2 * exponent))
         else:
             return None
-    return y, factor, floor
+    return y, factor, floor, guard
 
 
-def _recognise(atoms: Atoms, values: np.ndarray, square: np.ndarray, floors: np.ndarray) -> np.ndarray | None:
+def _recognise(
+    atoms: Atoms, values: np.ndarray, square: np.ndarray, floors: np.ndarray, guards: np.ndarray
+) -> np.ndarray | None:
     """``values`` [neuron] over the root of ``square`` [1], if that is a multiple of a normalisation."""
-    n, terms, floor = len(values), atoms.flatten(square[None]), floors[0]
+    n, terms, floor, guard = len(values), atoms.flatten(square[None]), floors[0], guards[0]
     squares, weights = terms.indices[terms.indices != NONE], terms.data[terms.indices != NONE]
     shift = terms.data[terms.indices == NONE].sum()
-    guarded = (floors == floor).all() and (
-        floor > _LEAST_EPSILON and shift == 0 or floor == 0 and shift > _LEAST_EPSILON
-    )
+    *absent, present = sorted([shift, floor, guard], key=abs)
+    guarded = (floors == floor).all() and (guards == guard).all() and not any(absent) and present > _LEAST_EPSILON
     if len(squares) != n or n < 2 or not guarded or not atoms.made_by(squares, "Pow").all():
         return None
     bases, exponents = atoms.operands(squares).T
@@ -139,7 +143,7 @@ def _recognise(atoms: Atoms, values: np.ndarray, square: np.ndarray, floors: np.
     centred = bool(atoms.made_by(bases["atom"], SUM).all()) and _sums_to_zero(atoms, bases)
     spread = n * weights[0]
     spread = 1.0 if math.isclose(spread, 1, rel_tol=2.0**-50) else spread
-    kind = Normalisation(float((floor + shift) / spread), centred, bool(floor > 0))
+    kind = Normalisation(float(shift / spread), centred, float(floor / spread), float(guard / spread**0.5))
     rows = _uncentred(atoms, bases) if centred else bases
     return affine(_normalise(atoms, rows[None], kind)[0], scales * spread**-0.5)
 

@@ -27,25 +27,29 @@ _MOST_WITHOUT_MEAN = 32
 
 
 class Normalisation(NamedTuple):
-    """c / sqrt(mean(c²) + epsilon), or if ``floored``, c / sqrt(max(mean(c²), epsilon)). Epsilon is positive."""
+    """c / (sqrt(max(mean(c²) + epsilon, floor)) + guard). One of the three numbers is positive, and
+    the others are 0.
+    """
 
-    epsilon: float
+    epsilon: float = 0.0
     #: Whether c is the source less its mean, as in LayerNorm, or the source itself, as in RMSNorm.
     centred: bool = True
-    floored: bool = False
+    floor: float = 0.0
+    guard: float = 0.0
 
     def write(self, graph: GraphWriter, source: str, size: int) -> str:
-        if self.centred and not self.floored:
+        if self.centred and self.epsilon:
             return graph.operator(
                 "LayerNormalization", source, graph.weight(torch.ones(size)), epsilon=float(self.epsilon)
             )
         if self.centred:
             source = graph.operator("Sub", source, graph.operator("ReduceMean", source, axes=[1]))
         square = graph.operator("ReduceMean", graph.operator("Mul", source, source), axes=[1])
-        if self.floored:  # the floor comes after the root, where float32 can hold it
-            root = graph.operator("Max", graph.operator("Sqrt", square), graph.weight(self.epsilon**0.5))
-        else:
-            root = graph.operator("Sqrt", graph.operator("Add", square, graph.weight(self.epsilon)))
+        if self.epsilon:
+            square = graph.operator("Add", square, graph.weight(self.epsilon))
+        root = graph.operator("Sqrt", square)
+        if not self.epsilon:  # a floor comes after the root, where float32 can hold it
+            root = graph.operator("Max" if self.floor else "Add", root, graph.weight(self.floor**0.5 + self.guard))
         return graph.operator("Div", source, root)
 
 
@@ -63,14 +67,14 @@ class Normalised(Product):
     def _largest(self, values: Interval) -> Tensor:
         # The result rises with c_i for a given rest, which is the sum of the other squares. So it stays within ±√n
         # even where the mean square can vanish. Centred entries sum to zero, so rest ≥ c_i² / (n − 1): ±√(n − 1).
-        top, n, (epsilon, centred, floored) = values.upper, self.count, self.kind
+        top, n, (epsilon, centred, floor, guard) = values.upper, self.count, self.kind
         least = torch.maximum(values.lower, -top).relu().square()
         most = values.magnitude.square()
         least_rest = least.sum(-1, keepdim=True) * (1 - ROUNDING * n) - least
         most_rest = most.sum(-1, keepdim=True) * (1 + ROUNDING * n) - most
         rest = torch.where(top > 0, least_rest.maximum(top.square() * centred / max(n - 1, 1)), most_rest)
         square = (top.square() + rest) / n
-        norm = (square.clamp(min=epsilon) if floored else square + epsilon).sqrt()
+        norm = (square + epsilon).clamp(min=floor).sqrt() + guard
         return torch.where(norm.isfinite(), top / norm, math.sqrt(n))
 
     def written_from(self, nodes: Sequence[Node]) -> tuple[int, ...]:
@@ -106,7 +110,7 @@ def append_normalisation(nodes: list[Node], source: int, kind: Normalisation, la
         nodes.append(node)
         return len(nodes) - 1
 
-    if n == 2 and kind.centred and not kind.floored:
+    if n == 2 and kind.centred and kind.epsilon:
         signs = torch.cat([one, -one])
         half = append(Layer(one * 0, (Linear(source, signs[None] / 2),), label=f"{label} (half the difference)"))
         step, limits = Curves(half, SmoothSign(kind.epsilon), signs[:, None]), Interval(-signs.abs(), signs.abs())
@@ -117,13 +121,14 @@ def append_normalisation(nodes: list[Node], source: int, kind: Normalisation, la
             mean = append(Layer(one * 0, (Linear(source, -one.repeat(1, n) / n),), label=f"{label} (minus the mean)"))
             centring = Linear(source, Diagonal(one.repeat(n, 1))), Linear(mean, Selection(torch.zeros(n).long(), 1))
         source = append(Layer(one.new_zeros(n), centring, label=f"{label} (centred)"))
-    shift = one * (0 if kind.floored else kind.epsilon)
+    shift = one * kind.epsilon
     squares, positive = (
         Curves(source, Square(), one.repeat(1, n) / n),
         Interval(shift * (1 - ROUNDING), one * torch.inf),
     )
     name = "variance" if kind.centred else "mean square"
     square = append(Layer(shift, curves=(squares,), label=f"{label} ({name})", limits=positive))
-    root = Curves(square, (FlooredInverseSquareRoot if kind.floored else InverseSquareRoot)(kind.epsilon), one[None])
+    basis = InverseSquareRoot(kind.epsilon) if kind.epsilon else FlooredInverseSquareRoot(kind.floor, kind.guard)
+    root = Curves(square, basis, one[None])
     factor = append(Layer(one * 0, curves=(root,), label=f"{label} (1 / deviation)"))
     return append(Normalised(source, factor, n, kind, label=label))
