@@ -9,6 +9,7 @@ import torch
 from kan_pwa_plugin.bases.expression_basis import ExpressionBasis
 from kan_pwa_plugin.errors import ModelError
 from kan_pwa_plugin.formats import load_network
+from kan_pwa_plugin.formats.breaks import FOLDED_JUMP
 from tests.families.models import FAMILIES, example_input, to_onnx
 
 INPUTS = 3
@@ -58,7 +59,7 @@ def test_module(name):
     model, example = FAMILIES[name](INPUTS, 0), example_input(name, INPUTS)
     network = load_network(model, example_input=example if name == "image" else None)
     assert network.input_shape == example.shape[1:]
-    assert not network.assumptions
+    assert network.assumptions == ((FOLDED_JUMP,) if name == "elementwise" else ())
     assert_same(network, model, example.shape[1:])
     if documented(name)["checkpoint"] != "no":
         assert network.original is None, "a known class is read without ONNX"
