@@ -7,7 +7,7 @@ import torch
 import kan_pwa_plugin as kp
 from tests.families.layers import Apply
 from tests.families.models import FAMILIES
-from tests.tools import assert_contains, attained, box_of, family, sample, searched
+from tests.tools import AMPLE, assert_contains, attained, box_of, family, sample, searched
 
 METHODS = [
     {"method": "ibp"},
@@ -58,7 +58,7 @@ def test_saved_abstraction_is_within_its_error_bound(name, tmp_path):
 def test_branch_and_bound_converges_on_two_inputs(name, seed):
     """In the last two cases a LayerNorm's variance nearly vanishes, and an extreme lies on a jump."""
     truth, network = family(name, 2, seed)
-    result = searched(network, -1, 1, "bab", outputs=[0], gap=0.005)
+    result = kp.bounds(network, -1, 1, "bab", outputs=[0], gap=0.005, **AMPLE)  # some close at the root
     assert result.status == "optimal"
     reached = truth(box_of(network, result.argmin[0], result.argmax[0]).lower)[0, 0].item()
     assert reached == pytest.approx(result.attained_lower[0], abs=1e-9 + NOISE)

@@ -75,7 +75,8 @@ def test_rms_norm_is_not_taken_for_layer_norm():
         z = x @ w
         return z / (z.square().mean(-1, keepdim=True) + 0.125).sqrt()
 
-    assert "Normalised" not in kinds(read_and_compare(Formula(rms, (3, 4)), (3,)))
+    network = read_and_compare(Formula(rms, (3, 4)), (3,))
+    assert [node.kind.centred for node in network.nodes if type(node).__name__ == "Normalised"] == [False]
 
 
 @pytest.mark.parametrize("opset", [13, 17])

@@ -65,7 +65,8 @@ def test_the_slack_of_polylines_holds_between_neighbouring_floats(floats):
 
 
 @pytest.mark.parametrize("name", sorted(set(FAMILIES) - {"image"}))
-def test_bounds_and_cuts_hold_for_every_family(name):
+def test_bounds_and_cuts_hold_for_every_family(name, monkeypatch):
+    monkeypatch.setattr(SETTINGS, "released_product", np.inf)  # no cuts are made behind a released node
     truth, network = family(name, 6)
     centre, count = torch.linspace(-1, 1, 6), len(network.nodes)
     for radius in 1e-7, 0.05, 2:

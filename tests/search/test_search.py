@@ -18,7 +18,7 @@ from kan_pwa_plugin.branching.pool import Pool
 from kan_pwa_plugin.milp.solvers import Solver
 from kan_pwa_plugin.propagation.backward import Objective
 from kan_pwa_plugin.propagation.methods import CROWN, relax
-from kan_pwa_plugin.search import extremes
+from kan_pwa_plugin.search import extremes, root
 from kan_pwa_plugin.search.decision import Case, decide
 from tests.tools import assert_contains, attained, box_of, counted_work, family, rbf_network, searched, width
 
@@ -32,8 +32,8 @@ GRID = torch.cartesian_prod(*2 * [torch.linspace(-1, 1, 401).double()])
 def test_branching_alone_finds_the_minimum_and_never_passes_it(kind, seed):
     # The cutoff is above the minimum, so no attained value can hide a subproblem that was wrongly closed.
     network = rbf_network([2, 4, 3, 1], seed)
-    least, root = network(GRID).min().item(), relax(network, box_of(network, -1, 1), CROWN, 4)
-    tree, cutoffs = kind(root, Objective(3, torch.ones(1, 1, 1).double()), [-np.inf], 2**24), [least + 0.02]
+    least, start = network(GRID).min().item(), relax(network, box_of(network, -1, 1), CROWN, 4)
+    tree, cutoffs = kind(start, Objective(3, torch.ones(1, 1, 1).double()), [-np.inf], 2**24), [least + 0.02]
     for _ in range(60):
         tree.step(tree.unfinished(cutoffs), cutoffs, Effort())
         assert tree.bounds[0] <= least
@@ -86,7 +86,7 @@ def test_ctrl_c_ends_the_search_with_a_sound_bound(monkeypatch):
             os.kill(os.getpid(), signal.SIGINT)
             return super().rounds(*arguments)
 
-    monkeypatch.setattr(extremes, "BranchAndBound", Interrupted)
+    monkeypatch.setattr(root, "BranchAndBound", Interrupted)
     network = rbf_network([6, 8, 8, 1])
     result = kp.bounds(network, -1, 1, "bab", timeout=np.inf)
     assert_contains(result, *attained(network, box_of(network, -1, 1)))
