@@ -91,4 +91,5 @@ def float32_error_bound(form: Network, rounded: Network, domain: Interval, error
     ]
     apart = deviations(rounded.with_nodes([rounded.nodes[0], *layers]))[-1]
     widths = [bounds.width[0] for bounds in relax(rounded, domain, IBP, len(rounded.nodes)).ranges]
-    return deviations(rounded, widths)[-1].fmin((error + apart) * _SAFETY)
+    widened = ((error + apart) * _SAFETY).fmin(deviations(rounded, widths)[-1].maximum(error))
+    return widened.where(apart > 0, error)

@@ -13,6 +13,7 @@ from ..bases.elementary import Hinges
 from ..network.edges import OutgoingEdges
 from ..network.graph import Network
 from ..numerics.interval import Interval
+from ..numerics.rounding import float32_hull
 from ..propagation.grids import Spacing
 
 _CELLS = 300
@@ -57,7 +58,7 @@ def splines_of(abstraction: Abstraction, network: Network | None = None) -> list
         if network is None:
             ranges = univariate(form, domain).ranges
             return [_saved(form, source, ranges[source], breakpoints == "neuron") for source in form.outgoing]
-        lowered = univariate(network.to(form.device), domain).network
+        lowered = univariate(network.to(form.device), float32_hull(domain)).network
         return [_fitted(form, lowered, source, breakpoints) for source in lowered.outgoing]
 
 

@@ -109,7 +109,7 @@ def test_each_gpu_gets_a_worker(net, monkeypatch, device, expected):
         monkeypatch.setattr(torch.cuda, name, lambda value=value: value)
     monkeypatch.setattr("kan_pwa_plugin.batch.job.on_processes", on_processes)
     monkeypatch.setattr("kan_pwa_plugin.batch.job.usable_cores", lambda: 5)
-    monkeypatch.setattr("kan_pwa_plugin.batch.margins.bounds", note)
+    monkeypatch.setattr("kan_pwa_plugin.batch.margins.Prover.prove", lambda self, *_: note(device=self.device))
     monkeypatch.setattr("kan_pwa_plugin.batch.instances.verify", note)
     kp.certify(net, POINTS, 0.1, device=device)
     kp.run_instances(EXAMPLES / "instances.csv", device=device)

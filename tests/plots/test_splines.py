@@ -8,6 +8,7 @@ import kan_pwa_plugin as kp
 from kan_pwa_plugin.abstraction.abstraction import form_of
 from kan_pwa_plugin.abstraction.building import univariate
 from kan_pwa_plugin.abstraction.certificates import by_reader
+from kan_pwa_plugin.numerics.rounding import float32_hull
 from kan_pwa_plugin.plots.splines import splines_of
 from tests.families.models import FAMILIES
 
@@ -31,7 +32,7 @@ def drawn(layer, z):
 def test_the_pieces_and_bands_add_up_to_the_abstraction(family, breakpoints):
     network, abstraction = abstracted(family, breakpoints)
     box = kp.Interval(torch.tensor(abstraction.lower)[None], torch.tensor(abstraction.upper)[None])
-    lowered, form = univariate(network, box).network, form_of(abstraction)
+    lowered, form = univariate(network, float32_hull(box)).network, form_of(abstraction)
     trace = lowered.trace(box.lower + box.width * torch.rand(50, 3, generator=torch.Generator().manual_seed(0)))
     layers = dict(zip(lowered.outgoing, splines_of(abstraction, network), strict=True))
     for index, original in lowered.layers.items():
