@@ -1,5 +1,7 @@
 """The small families that other constructions are made of: ReLUs, and the parts of a normalisation."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -27,7 +29,7 @@ class Hinges(Basis):
     def tabulate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         # A hinge at distances p and q from the ends of its cell lies pq / (p + q) ≤ min(p, q) below the chord.
         offset = points.unsqueeze(-2) - self.knots.unsqueeze(-1)
-        return offset.relu(), torch.minimum(-offset[..., :-1], offset[..., 1:]).relu_()
+        return offset.relu(), torch.minimum(-offset[..., :-1], offset[..., 1:]).relu()
 
 
 class Square(Basis):
@@ -44,21 +46,23 @@ class Square(Basis):
 
 
 class InverseSquareRoot(Basis):
-    """φ(z) = 1/√z, for arguments that are at least about ``floor``."""
+    """φ(z) = 1/√z or its derivative of some ``order``, for arguments that are at least about ``floor``."""
 
     size = 1
 
-    def __init__(self, floor: float) -> None:
+    def __init__(self, floor: float, order: int = 0) -> None:
         self.reach = self.scale = max(floor, 1e-30)
+        self.order, self.factor = order, math.prod(-0.5 - k for k in range(order))
 
     def values(self, z: Tensor) -> Tensor:
-        return z.rsqrt().unsqueeze(-2)
+        return (z.rsqrt() * self.factor / z**self.order if self.order else z.rsqrt()).unsqueeze(-2)
 
     def tabulate(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        # φ'' = ¾ z^(−5/2) is largest at the left end, and φ is monotone.
+        # |φ''| = (order + ½)(order + 3/2) |φ| / z² is largest at the left end, and φ is monotone.
         values = self.values(points)
         relative = (points.diff() / points[..., :-1]).unsqueeze(-2)
-        return values, values[..., :-1] * (3 / 32 * relative.square()).clamp(max=1)
+        bend = (self.order + 0.5) * (self.order + 1.5) / 8
+        return values, values[..., :-1].abs() * (bend * relative.square()).clamp(max=1)
 
 
 class FlooredInverseSquareRoot(Basis):

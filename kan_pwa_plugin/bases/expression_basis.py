@@ -56,7 +56,6 @@ class ExpressionBasis(Basis):
         return ranges_of(self.expr, Interval(lower, upper))
 
     def tabulate(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        points = points.detach()
         values = evaluate(self.expr, points)
         points = points.expand(*values.shape[:-2], -1).contiguous()
         width, survey = points.diff().unsqueeze(-1), self._survey(points.device)
@@ -64,14 +63,14 @@ class ExpressionBasis(Basis):
             interpolation_error = values.new_full((*width.shape[:-1], values.shape[-2]), math.inf)
             doubtful = torch.ones_like(width[..., 0], dtype=torch.bool)
         else:
-            entry = torch.bucketize(points, survey.edges)
+            entry = torch.bucketize(points.detach(), survey.edges)
             first, last = entry[..., :-1], torch.maximum(entry[..., :-1], entry[..., 1:])
             curvature, error = survey.smooth.query(first, last).chunk(2, -1)
             interpolation_error = torch.addcmul(error, curvature, width.square())
             doubtful = ~(interpolation_error.amax(-1) <= _GOOD * self._amplitude)
         if doubtful.any():
             where = doubtful.nonzero(as_tuple=True)
-            ends = values.transpose(-1, -2)
+            ends, points = values.detach().transpose(-1, -2), points.detach()
             cells = Interval(points[..., :-1][where], points[..., 1:][where])
             interpolation_error[where] = self._careful(
                 cells, where[-2], iv.ordered(ends[..., :-1, :][where], ends[..., 1:, :][where])

@@ -111,7 +111,6 @@ class PiecewisePolynomial(Basis):
         return ranges_of(self.expr, Interval(lower, upper))
 
     def tabulate(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        points = points.detach()
         piece = self._count(points, right=True)
         first = piece[..., :-1]
         last = torch.maximum(first, self._count(points[..., 1:], right=False))
@@ -128,10 +127,10 @@ class PiecewisePolynomial(Basis):
         if self._jumps is not None:
             before = self._count(points[..., :-1] - self._blur, right=False)
             through = self._count(points[..., 1:] + self._blur, right=True)
-            interpolation_error += rows_of(self._jumps, through) - rows_of(self._jumps, before)
+            interpolation_error = interpolation_error + rows_of(self._jumps, through) - rows_of(self._jumps, before)
         interpolation_error = torch.minimum(interpolation_error, self._spread + self._floor)
         if self._grows:
-            interpolation_error += self._beyond(self._outer_error, points)
+            interpolation_error = interpolation_error + self._beyond(self._outer_error, points)
         return self._values(points, piece), interpolation_error.transpose(-1, -2).contiguous()
 
     def _count(self, z: Tensor, *, right: bool) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .basis import Basis
 from .breaks import as_pieces
-from .elementary import FlooredInverseSquareRoot, Hinges, InverseSquareRoot, Square
+from .elementary import FlooredInverseSquareRoot, Hinges, InverseSquareRoot, SmoothSign, Square
 from .expression import Expr, Z, apply, constant, fold, simplify
 from .expression_basis import ExpressionBasis
 from .gaussian import Gaussian
@@ -48,7 +48,9 @@ def expression_of(basis: Basis) -> Expr | None:
     if type(basis) is FlooredInverseSquareRoot:
         return 1 / (apply("Sqrt", apply("Max", Z, basis.floor)) + basis.guard)
     if type(basis) is InverseSquareRoot:
-        return 1 / apply("Sqrt", Z)
+        return basis.factor * Z ** (-0.5 - basis.order) if basis.order else 1 / apply("Sqrt", Z)
+    if type(basis) is SmoothSign:
+        return Z * (Z * Z + basis.epsilon) ** -0.5
     expr = getattr(basis, "expr", None)
     return expr if isinstance(expr, Expr) else None
 

@@ -1,13 +1,13 @@
 """The curves that leave one node, gathered from all the nodes that read it."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate
 
 import torch
 from torch import Tensor
 
-from .operators import Dense, Operator
+from .operators import Operator
 from .terms import Curves
 
 
@@ -29,11 +29,9 @@ class OutgoingEdges:
         if len(terms) == len(self.bases) == 1:
             return terms[0].operator
         starts = dict(zip(self.bases, accumulate((basis.size for basis in self.bases), initial=0), strict=False))
-        first = terms[0].weight
-        weight = first.new_zeros(*first.shape[:2], self.size)
-        for term in terms:
-            weight[..., starts[term.basis] : starts[term.basis] + term.basis.size] += term.weight
-        return Dense(weight.flatten(1))
+        neurons = terms[0].operator.shape[1] // terms[0].basis.size
+        placed = (term.operator.placed(neurons, starts[term.basis], self.size) for term in terms)
+        return reduce(lambda total, other: total.plus(other), placed)
 
     @cached_property
     def weights(self) -> dict[int, Tensor]:

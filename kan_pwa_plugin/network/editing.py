@@ -1,6 +1,8 @@
 """Networks derived from a network."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -72,3 +74,13 @@ def errors_as_inputs(network: Network) -> tuple[Network, Interval | None]:
         layer = network.layers[index].renumbered(range(1, len(network.nodes)))
         nodes[index + 1] = replace(layer, linear=(*layer.linear, Linear(0, Selection(picks, width))), error=None)
     return network.with_nodes(nodes), bounds
+
+
+def without_unused(nodes: Sequence[Node], kept: int = 1) -> list[Node]:
+    """The first ``kept`` nodes, the last one, and all that it is computed from."""
+    used = {*range(kept), len(nodes) - 1}
+    for index in reversed(range(len(nodes))):
+        if index in used:
+            used.update(nodes[index].sources)
+    position = list(accumulate((index in used for index in range(len(nodes))), initial=0))
+    return [nodes[0], *(nodes[index].renumbered(position) for index in sorted(used - {0}))]

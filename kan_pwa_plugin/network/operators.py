@@ -11,10 +11,12 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..memory import check_fits
 
 _FEW_COLUMNS = 16  # up to which a loop beats a batch of matrix products
+_LARGEST_PRODUCT = 2**22  # entries, up to which a product of operators is multiplied out
 
 
 class Operator(ABC):
@@ -69,6 +71,19 @@ class Operator(ABC):
         """Each row times its entry of ``factor`` [rows]."""
         return Dense(factor[:, None] * self.dense())
 
+    def transposed(self) -> "Operator":
+        return Transposed(self)
+
+    def placed(self, neurons: int, start: int, size: int) -> "Operator":
+        """For columns that run over neurons and their basis functions: the same map on a larger basis of ``size``
+        functions, among which the present ones begin at ``start``.
+        """
+        weight = self.dense().unflatten(1, (neurons, -1))
+        return Dense(pad(weight, (start, size - start - weight.shape[-1])).flatten(1))
+
+    def plus(self, other: "Operator") -> "Operator":
+        return Dense(self.dense() + other.dense())
+
     def with_weight(self, weight: Tensor) -> Self:
         other = copy.copy(self)
         vars(other).pop("absolute", None)
@@ -94,30 +109,122 @@ class Dense(Operator):
     def dense(self) -> Tensor:
         return self.weight
 
+    def transposed(self) -> Operator:
+        return Dense(self.weight.T)
+
     def accumulate(self, total: Tensor, x: Tensor) -> None:
         total += (self.weight @ x.flatten(1)).view(total.shape)
 
 
 class Diagonal(Operator):
-    """Row i reads only block i of the columns, with ``weight`` [rows, block]: a scale, or an elementwise activation."""
+    """Row i reads only block i of the columns, with ``weight`` [rows, block]: a scale, or an elementwise activation.
+
+    With ``weight`` [copy, rows, block], several such maps stand one below the other.
+    """
 
     def __init__(self, weight: Tensor) -> None:
-        self.weight, self.shape = weight, (len(weight), weight.numel())
+        self.weight, self.shape = weight, (weight.shape[:-1].numel(), weight.shape[-2:].numel())
 
     def apply(self, x: Tensor) -> Tensor:
-        return (x.unflatten(-1, self.weight.shape) * self.weight).sum(-1)
+        blocks = x.unflatten(-1, self.weight.shape[-2:])
+        if self.weight.ndim == 2:
+            return (blocks * self.weight).sum(-1)
+        return torch.einsum("...nb,cnb->...cn", blocks, self.weight).flatten(-2)
 
     def pull(self, multiplier: Tensor) -> Tensor:
-        return (multiplier.unsqueeze(-1) * self.weight).flatten(-2)
+        if self.weight.ndim == 2:
+            return (multiplier.unsqueeze(-1) * self.weight).flatten(-2)
+        return torch.einsum("...cn,cnb->...nb", multiplier.unflatten(-1, self.weight.shape[:2]), self.weight).flatten(
+            -2
+        )
 
     def edges(self, neurons: int) -> Tensor:
-        return self.weight[None]
+        return self.weight.reshape(-1, *self.weight.shape[-2:])
 
     def collect(self, values: Tensor) -> Tensor:
-        return values[..., 0, :]
+        return values.flatten(-2)
 
     def scaled(self, factor: Tensor) -> Operator:
-        return Diagonal(factor[:, None] * self.weight)
+        return Diagonal(factor.reshape(*self.weight.shape[:-1], 1) * self.weight)
+
+    def placed(self, neurons: int, start: int, size: int) -> Operator:
+        return Diagonal(pad(self.weight, (start, size - start - self.weight.shape[-1])))
+
+    def plus(self, other: Operator) -> Operator:
+        alike = isinstance(other, Diagonal) and other.weight.shape == self.weight.shape
+        return Diagonal(self.weight + other.weight) if alike else super().plus(other)
+
+
+class Transposed(Operator):
+    """Aᵀ for any operator A."""
+
+    def __init__(self, inner: Operator) -> None:
+        self._inner, self.weight, self.shape = inner, inner.weight, (inner.shape[1], inner.shape[0])
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self._inner.pull(x)
+
+    def pull(self, multiplier: Tensor) -> Tensor:
+        return self._inner.apply(multiplier)
+
+    def power(self, exponent: int) -> Self:
+        return type(self)(self._inner.power(exponent))
+
+    def transposed(self) -> Operator:
+        return self._inner
+
+    def to(self, device: torch.device) -> Self:
+        return type(self)(self._inner.to(device))
+
+
+class Composed(Operator):
+    """The product of two operators that would be too large as one matrix.
+
+    Its ``power`` is that of each factor, so ``absolute`` is at least the magnitudes of the product's entries.
+    """
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        self._outer, self._inner, self.shape = outer, inner, (outer.shape[0], inner.shape[1])
+        self.weight = max(outer.weight, inner.weight, key=torch.numel)
+
+    @staticmethod
+    def is_plain(outer: Operator, inner: Operator) -> bool:
+        """Whether :meth:`of` is sure to multiply them out."""
+        scaling = isinstance(outer, Diagonal) and outer.weight.shape == (outer.shape[0], 1)
+        return (scaling and isinstance(inner, Dense | Diagonal)) or outer.shape[0] * max(
+            inner.shape
+        ) <= _LARGEST_PRODUCT
+
+    @staticmethod
+    def of(outer: Operator, inner: Operator) -> Operator:
+        """outer · inner, in the simplest form that holds it. Its entries may be rounded."""
+        if isinstance(outer, Diagonal) and outer.weight.shape == (outer.shape[0], 1):
+            if (outer.weight == 1).all():
+                return inner
+            if isinstance(inner, Dense | Diagonal):
+                return inner.scaled(outer.weight[:, 0])
+        if isinstance(inner, Diagonal) and inner.shape[0] == inner.shape[1] and (inner.weight == 1).all():
+            return outer
+        if not Composed.is_plain(outer, inner):
+            return Composed(outer, inner)
+        product = inner.pull(outer.dense()) + 0.0
+        if len(product) == (inner.weight.shape[-2] if isinstance(inner, Diagonal) else product.shape[1]):
+            blocks = product.unflatten(1, (len(product), -1)).diagonal().T
+            if blocks.count_nonzero() == product.count_nonzero():
+                return Diagonal(blocks.contiguous())
+        return Dense(product)
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self._outer.apply(self._inner.apply(x))
+
+    def pull(self, multiplier: Tensor) -> Tensor:
+        return self._inner.pull(self._outer.pull(multiplier))
+
+    def power(self, exponent: int) -> Self:
+        return type(self)(self._outer.power(exponent), self._inner.power(exponent))
+
+    def to(self, device: torch.device) -> Self:
+        return type(self)(self._outer.to(device), self._inner.to(device))
 
 
 class DiagonalPlusRankOne(Operator):
@@ -136,6 +243,9 @@ class DiagonalPlusRankOne(Operator):
 
     def pull(self, multiplier: Tensor) -> Tensor:
         return self.apply(multiplier)
+
+    def transposed(self) -> Operator:
+        return self
 
     def power(self, exponent: int) -> Self:
         on, off = self.weight.sum().abs() ** exponent, self.weight[1].abs() ** exponent

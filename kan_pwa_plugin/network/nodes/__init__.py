@@ -3,9 +3,10 @@
 from ..terms import Curves, Linear
 from .input import Input
 from .layer import Layer
-from .node import Linearisation, Node
+from .node import Linearisation, Node, Partial
 from .normalisation import Normalisation, Normalised, append_normalisation
 from .product import Product
+from .steps import Steps
 
 __all__ = [
     "Curves",
@@ -16,6 +17,8 @@ __all__ = [
     "Node",
     "Normalisation",
     "Normalised",
+    "Partial",
     "Product",
+    "Steps",
     "append_normalisation",
 ]

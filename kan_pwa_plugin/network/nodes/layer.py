@@ -8,9 +8,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ...errors import ModelError
 from ...numerics.interval import Interval
 from ..terms import Curves, Linear
-from .node import GraphWriter, Linearisation, Node
+from .node import GraphWriter, Linearisation, Node, Partial
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,13 @@ class Layer(Node):
     def linearise(self, ranges: Sequence[Interval]) -> Linearisation:
         error = self.error and Interval(self.error.lower[None], self.error.upper[None])
         return Linearisation(self.bias[None], self.linear, error)
+
+    def partials(self, sizes: Sequence[int]) -> list[Partial]:
+        if self.error is not None:
+            raise ModelError(
+                "an abstraction's slopes say nothing about the network's; differentiate the network itself"
+            )
+        return [Partial(term.source, term.operator) for term in self.linear]
 
     def renumbered(self, position: Sequence[int]) -> Self:
         return replace(

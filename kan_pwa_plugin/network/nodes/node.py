@@ -13,8 +13,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
+from ...errors import ModelError
 from ...numerics.interval import Interval
 from ...numerics.rounding import ROUNDING
+from ..operators import Operator
 from ..terms import Curves, Linear
 
 if TYPE_CHECKING:
@@ -40,6 +42,18 @@ class LeastDeviation(NamedTuple):
     #: If they were asked for: the deviation, and the value of each factor, at which the minimum is reached.
     deviation: Tensor | None = None
     factors: tuple[Tensor, ...] = ()
+
+
+class Partial(NamedTuple):
+    """A term of a node's derivative by one source: the matrix ``after`` · diag(values) · ``before``.
+
+    ``values`` is a position, or a node that yet needs one. What is None is left out of the product.
+    """
+
+    source: int
+    after: Operator | None
+    values: "int | Node | None" = None
+    before: Operator | None = None
 
 
 class GraphWriter(Protocol):
@@ -107,6 +121,10 @@ class Node:
     def write(self, graph: GraphWriter, sources: Sequence[str]) -> str:
         """Add the ONNX operators that compute this node from the tensors of :meth:`written_from`."""
         raise NotImplementedError
+
+    def partials(self, sizes: Sequence[int]) -> list[Partial]:
+        """The derivative of its own part, given every node's size. Only Jacobians need this rule."""
+        raise ModelError(f"{self.label or type(self).__name__} has no derivative")
 
     def written_from(self, nodes: Sequence["Node"]) -> tuple[int, ...]:
         return self.sources

@@ -14,10 +14,10 @@ from torch import Tensor
 from ...bases.elementary import Square
 from ...numerics.interval import Interval
 from ...numerics.rounding import ROUNDING, outward, radius_of
-from ..operators import Scaling
+from ..operators import Scaling, Selection
 from ..terms import Curves, Linear
 from .layer import Layer
-from .node import GraphWriter, LeastDeviation, Linearisation, Node
+from .node import GraphWriter, LeastDeviation, Linearisation, Node, Partial
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,10 @@ class Product(Node):
 
     def _slopes(self, x: Tensor, y: Tensor) -> tuple[Linear, ...]:
         return Linear(self.left, Scaling(y.expand_as(x), self.count)), Linear(self.right, Scaling(x, y.shape[1]))
+
+    def partials(self, sizes: Sequence[int]) -> list[Partial]:
+        spread = None if sizes[self.right] == self.count else Selection(torch.zeros(self.count, dtype=torch.long), 1)
+        return [Partial(self.left, None, self.right), Partial(self.right, None, self.left, spread)]
 
     def magnitude(self, ranges: Sequence[Interval]) -> Tensor:
         return 4 * ranges[self.left].magnitude * ranges[self.right].magnitude
