@@ -60,7 +60,7 @@ class InputSplitting(Trees):
         box, copies = _split(rows, room)
         owner, found = owner.repeat(copies), self._pass.over(box)
         specs, cutoff = self._specs[:, owner], rows.new_tensor(cutoffs)[owner]
-        plain = combined(specs, found.forms.forms[self._node])
+        plain = combined(specs, found.forms[self._node])
         form = within_limits(plain, found.forms, self._limits)
         linear, ends = found.forms.range(form).lower[0], found.ranges[self._node]
         terms = torch.minimum(specs * ends.lower, specs * ends.upper)
@@ -98,7 +98,7 @@ def _blame(found: AffineBounds, form: Form, node: int, weights: Tensor) -> Tenso
     total = torch.zeros_like(scores[0])
     for index, own in reversed(list(enumerate(forms.network.nodes))):
         if forms.has_basis and own.is_affine and own.sources in ((), (0,)) and not own.curves:
-            moved = Stack(forms.forms[index].generators[:, : forms.network.inputs].abs())  # in the new coordinates
+            moved = Stack(forms[index].generators[:, : forms.network.inputs].abs())  # in the new coordinates
             total += moved.pull(scores[index] / (moved.weight.sum(1).T + UNDERFLOW))
         elif index:
             curves = found.curves[index].items()

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..network.graph import Network
 from ..network.nodes import Linear, Linearisation
-from ..network.operators import Operator, Stack
+from ..network.operators import Diagonal, Operator, Stack
 from ..numerics.interval import Interval
 from ..numerics.rounding import UNDERFLOW, radius_of
 from ..settings import SETTINGS
@@ -76,7 +76,7 @@ class Forms:
         They are yet to be settled, and without a ``basis`` their range must be that box.
         """
         self.network, self._rounding, self.has_basis = network, rounding, basis is not None
-        self.forms: list[Form] = []
+        self._forms: list[Form] = []
         #: [box, size] for each node that is settled.
         self.ranges: list[Interval] = []
         #: For each node, the symbols of its neurons: their shapes, and what they leave over.
@@ -89,14 +89,25 @@ class Forms:
         else:
             self._new_symbols(network.inputs)
             noise = rounding * basis.abs() @ box.magnitude
-            self.forms.append(Form(basis @ box.middle, basis.unsqueeze(-1) * radius_of(box), noise))
+            self._forms.append(Form(basis @ box.middle, basis.unsqueeze(-1) * radius_of(box), noise))
+
+    def __len__(self) -> int:
+        return len(self._forms)
+
+    def __getitem__(self, index: int) -> Form:
+        """A node's form, with all its generators. For an implicit node they are formed now, at its size squared."""
+        centre, generators, noise = self._forms[index]
+        if index in self._implicit:
+            generators = centre.new_zeros(len(centre), self.noise_symbols, self._boxes)
+            self._add(generators, Diagonal(torch.ones_like(centre[:, :1])), index)
+        return Form(centre, generators, noise)
 
     def extend(self, own: Linearisation, fits: dict[int, Fit], size_of_terms: Tensor, named: bool = False) -> None:
         """Add the next node, given its linearisation, the ``fits`` of its curves, and [size, box] what it adds up.
 
         If the deviation is ``named``, its leftover symbols are the places of that deviation in its interval, exactly.
         """
-        index = len(self.forms)
+        index = len(self._forms)
         for source, fit in fits.items():
             self.shapes[source] = self.shapes.get(source) or self._new_symbols(fit.shapes.shape[1])
         centre = own.constant.T.expand(-1, self._boxes)
@@ -107,20 +118,20 @@ class Forms:
             reaches = (term.operator.absolute.apply(self._reach(term.source).T).T for term in own.terms)
             self._implicit[index] = _Implicit(own.terms, sum(reaches, 0 * noise))
         generators = centre.new_zeros(len(centre), 0 if index in self._implicit else self.noise_symbols, self._boxes)
-        terms = [(term, self.forms[term.source].centre.T) for term in own.terms]
+        terms = [(term, self._forms[term.source].centre.T) for term in own.terms]
         for source, fit in fits.items():
             centre, noise = centre + fit.level, noise + fit.remainder
             generators[:, self.shapes[source]] += fit.shapes
-            terms.append((Linear(source, Stack(fit.slope)), self.forms[source].centre.T - self.ranges[source].middle))
+            terms.append((Linear(source, Stack(fit.slope)), self._forms[source].centre.T - self.ranges[source].middle))
         for term, origin in terms:
             centre = centre + term.operator.apply(origin).T
-            noise = noise + term.operator.absolute.apply(self.forms[term.source].noise.T).T
+            noise = noise + term.operator.absolute.apply(self._forms[term.source].noise.T).T
             if index not in self._implicit:
                 self._add(generators, term.operator, term.source)
-        self.forms.append(Form(centre, generators, spread if named else noise + spread))
+        self._forms.append(Form(centre, generators, spread if named else noise + spread))
         if named:
             self._name_noise(index)
-            self.forms[index] = self.forms[index]._replace(noise=noise)
+            self._forms[index] = self._forms[index]._replace(noise=noise)
 
     def settle(self, bounds: Interval, leftovers: bool = True) -> None:
         """Take ``bounds`` [size, box] as the last node's range.
@@ -129,7 +140,7 @@ class Forms:
         """
         index, node = len(self.ranges), self.network.nodes[len(self.ranges)]
         self.ranges.append(bounds.transposed)
-        centre, generators, noise = self.forms[index]
+        centre, generators, noise = self._forms[index]
         radius = self._reach(index) + noise
         margin = self.margin(centre.abs() + radius + bounds.magnitude)
         if leftovers and (node.curves or not node.is_affine):
@@ -137,9 +148,9 @@ class Forms:
             kept = radius < SETTINGS.outgrown_form * own
             if index not in self._implicit and not kept.all():
                 generators = generators.where(kept.unsqueeze(1), 0.0)
-                self.forms[index] = Form(centre.where(kept, bounds.middle), generators, noise.where(kept, own))
+                self._forms[index] = Form(centre.where(kept, bounds.middle), generators, noise.where(kept, own))
             self._name_noise(index)
-        self.forms[index] = self.forms[index]._replace(noise=self.forms[index].noise + margin)
+        self._forms[index] = self._forms[index]._replace(noise=self._forms[index].noise + margin)
 
     def release(self, bounds: Interval) -> None:
         """Add the next node as if it were an input with these ``bounds`` [size, box]. Its leftover
@@ -150,17 +161,17 @@ class Forms:
 
     def _independent(self, bounds: Interval) -> slice:
         radius, symbols = radius_of(bounds), self._new_symbols(len(bounds.lower))
-        self._implicit[len(self.forms)] = _Implicit((), radius, symbols, radius)
-        self.forms.append(Form(bounds.middle, radius.unsqueeze(1)[:, :0], torch.zeros_like(radius)))
+        self._implicit[len(self._forms)] = _Implicit((), radius, symbols, radius)
+        self._forms.append(Form(bounds.middle, radius.unsqueeze(1)[:, :0], torch.zeros_like(radius)))
         return symbols
 
     def _reach(self, index: int) -> Tensor:
-        return self._implicit[index].reach if index in self._implicit else self.forms[index].generators.abs().sum(1)
+        return self._implicit[index].reach if index in self._implicit else self._forms[index].generators.abs().sum(1)
 
     def _add(self, total: Tensor, operator: Operator, source: int) -> None:
         """Add ``operator`` times a node's generators to ``total``."""
         if (implicit := self._implicit.get(source)) is None:
-            generators = self.forms[source].generators
+            generators = self._forms[source].generators
             operator.accumulate(total[:, : generators.shape[1]], generators)
             return
         rows = operator.stacked()
@@ -170,13 +181,13 @@ class Forms:
             self._add(total, Stack(term.operator.pull(rows.permute(2, 0, 1)).permute(1, 2, 0)), term.source)
 
     def _name_noise(self, index: int) -> None:
-        centre, generators, noise = self.forms[index]
+        centre, generators, noise = self._forms[index]
         self.leftovers[index] = symbols = self._new_symbols(len(noise))
         if (implicit := self._implicit.get(index)) is not None:
             self._implicit[index] = _Implicit(implicit.terms, implicit.reach + noise, symbols, noise)
         else:
             generators = torch.cat([generators, torch.diag_embed(noise.T, dim1=0, dim2=1)], 1)
-        self.forms[index] = Form(centre, generators, 0.0 * noise)
+        self._forms[index] = Form(centre, generators, 0.0 * noise)
 
     def range(self, form: Form) -> Interval:
         """Bounds [size, box]. An input and its parabola are not independent, so those pairs are taken exactly."""

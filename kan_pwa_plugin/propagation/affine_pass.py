@@ -34,14 +34,15 @@ class AffinePass:
         root, nodes = self._root, self._root.network.nodes
         forms = Forms(root.network, root.rounding, box, self._basis)
         found = AffineBounds(forms, [], torch.zeros_like(box.lower[0], dtype=torch.bool), [{} for _ in nodes])
-        bounds = box if self._basis is None else forms.range(forms.forms[0])
+        bounds = box if self._basis is None else forms.range(forms[0])
         for index, known in enumerate(bounds.transposed for bounds in root.ranges):
             if index:
                 curves, size = found.curves[index], root.size_of_terms(index)
                 forms.extend(nodes[index].linearise(forms.ranges), {s: fit for s, (fit, _) in curves.items()}, size.T)
                 sums = (Interval(each.lower.sum(1), each.upper.sum(1)) for _, each in curves.values())
                 interval = total(nodes[index].interval(forms.ranges, 4 * root.rounding * size).transposed, *sums)
-                bounds = forms.range(forms.forms[index]).meet(interval)
+                wide = root.network.is_wide_elementwise(index)
+                bounds = interval if wide else forms.range(forms[index]).meet(interval)
             lower, upper = bounds.meet(known)
             found.empty.logical_or_((lower > upper).any(0))
             found.ranges.append(Interval(lower.minimum(known.upper), upper.maximum(lower).minimum(known.upper)))

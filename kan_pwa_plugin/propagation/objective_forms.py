@@ -20,7 +20,7 @@ def combined(weights: Tensor, form: Form) -> Form:
 
 def within_limits(form: Form, forms: Forms, limits: dict[int, Interval]) -> Form:
     """``form`` plus multiples of the nodes' ``limits`` [size] that its least corner breaks most."""
-    rows = [row for index, own in limits.items() for row in _excesses(forms.forms[index], own)]
+    rows = [row for index, own in limits.items() for row in _excesses(forms[index], own)]
     if not rows:
         return form
     width = max(row.generators.shape[1] for row in (form, *rows))

@@ -60,13 +60,8 @@ class Table:
     @staticmethod
     def on(edges: OutgoingEdges, points: Tensor, name: str, peak: Tensor | None = None) -> "Table":
         values, errors = tabulate(edges, points, name, peak)
-        rows = points.new_empty(*points.shape[:2], 1 + 2 * edges.size, points.shape[-1])
-        rows[..., 0, :], rows[..., 1 : 1 + edges.size, :] = points, values
-        below = rows[..., 1 + edges.size :, :]
-        torch.maximum(errors[..., 1:], errors[..., :-1], out=below[..., 1:-1])
-        below[..., 0], below[..., -1] = errors[..., 0], errors[..., -1]
-        below.neg_()
-        return Table(rows)
+        errors = torch.cat([errors[..., :1], errors[..., 1:].maximum(errors[..., :-1]), errors[..., -1:]], -1)
+        return Table(torch.cat([points.unsqueeze(-2), values, errors.neg_()], -2))
 
     @property
     def points(self) -> Tensor:
@@ -98,7 +93,7 @@ class Table:
         """[box, neuron, basis] the slope from end to end."""
         rise = self.end_rows.diff()[..., 0]
         run = rise[..., :1]
-        return torch.where(run > 0, rise[..., 1 : 1 + rise.shape[-1] // 2] / run, 0.0)
+        return rise[..., 1 : 1 + rise.shape[-1] // 2] / run.where(run > 0, torch.inf)
 
     def at(self, index: Tensor) -> Tensor:
         """The rows at points chosen by ``index`` [box, neuron, spec] -> [box, neuron, spec, row]."""
@@ -111,20 +106,22 @@ class Table:
 
     def minima(self, coefficients: Tensor, slopes: Tensor) -> Tensor:
         """Lower bounds [box, spec, neuron] on g(z) − νz."""
-        return self._reduced(coefficients, slopes, lambda lines: (lines.amin(-1),))[0].transpose(1, 2)
+        # For a gradient, `min` keeps one index where `amin` would keep every point.
+        least = self.reduced(coefficients, slopes, lambda z, _: (z.min(-1).values if z.requires_grad else z.amin(-1),))
+        return least[0].transpose(1, 2)
 
     def minimisers(self, coefficients: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """The same minima as [box, neuron, spec], and the points that reach them."""
-        least, index = self._reduced(coefficients, slopes, lambda lines: lines.min(-1))
+        least, index = self.reduced(coefficients, slopes, lambda lines, _: lines.min(-1))
         return least, index
 
     def heights(self, coefficients: Tensor, slopes: Tensor) -> Tensor:
         """[box, spec, neuron] how far g(z) − νz varies."""
 
-        def height(lines: Tensor) -> tuple[Tensor]:
+        def height(lines: Tensor, _points: Tensor) -> tuple[Tensor]:
             return (-lines.amin(-1) + lines.nan_to_num_(0, -torch.inf).amax(-1),)
 
-        return self._reduced(coefficients, slopes, height)[0].transpose(1, 2)
+        return self.reduced(coefficients, slopes, height)[0].transpose(1, 2)
 
     def curve_ranges(self, weight: Tensor, linear: Tensor) -> Interval:
         """Bounds [box, edge, neuron] on each ψ_ji(z_i) + linear_ji z_i, for ``weight`` [edge, neuron, basis]."""
@@ -138,10 +135,12 @@ class Table:
         merged = mix.flatten(0, 1).transpose(0, 1) @ self.rows[0]
         return merged.unflatten(1, mix.shape[:2]).transpose(0, 1)
 
-    def _reduced(
-        self, coefficients: Tensor, slopes: Tensor, reduce: Callable[[Tensor], Sequence[Tensor]]
+    def reduced(
+        self, coefficients: Tensor, slopes: Tensor, reduce: Callable[[Tensor, Tensor], Sequence[Tensor]]
     ) -> Sequence[Tensor]:
-        """``reduce`` of the polylines, made in chunks. Boxes are parted first: few large products beat many small."""
+        """``reduce`` of the polylines and their points, in chunks. Boxes are parted first: large
+        products are faster.
+        """
         boxes, size = (
             max(1, SETTINGS.cache_elements // (self.rows[0, :, 0].numel() * slopes.shape[1] + 1)),
             len(self.rows),
@@ -149,11 +148,11 @@ class Table:
         if boxes < size:
             mixes = (tensor.expand(size, *tensor.shape[1:]).split(boxes) for tensor in (coefficients, slopes))
             pieces = zip(self.rows.split(boxes), *mixes, strict=True)
-            parts, axis = [Table(rows)._reduced(own, lines, reduce) for rows, own, lines in pieces], 0
+            parts, axis = [Table(rows).reduced(own, lines, reduce) for rows, own, lines in pieces], 0
         else:
             specs = max(4, SETTINGS.cache_elements // self.points.numel())
             pairs = zip(coefficients.split(specs, 1), slopes.split(specs, 1), strict=True)
-            parts, axis = [reduce(self.polylines(*pair)) for pair in pairs], -1
+            parts, axis = [reduce(self.polylines(*pair), self.rows[..., 0, :]) for pair in pairs], -1
         return parts[0] if len(parts) == 1 else [torch.cat(side, axis) for side in zip(*parts, strict=True)]
 
 

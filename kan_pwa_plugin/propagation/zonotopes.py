@@ -44,12 +44,13 @@ class Zonotopes:
     def range(self, index: int) -> Interval:
         """Bounds [box, size] on a node whose sources are settled."""
         relaxation, network = self._relaxation, self._relaxation.network
-        forms = self._forms = self._forms or Forms(network, relaxation.rounding, relaxation.ranges[0].transposed)
-        for node in range(len(forms.forms), index + 1):
+        if (forms := self._forms) is None:
+            forms = self._forms = Forms(network, relaxation.rounding, relaxation.ranges[0].transposed)
+        for node in range(len(forms), index + 1):
             forms.settle(relaxation.ranges[node - 1].transposed)
             fits = {source: self._fit(source, node) for source in network.incoming[node]}
             forms.extend(relaxation.linearised(node), fits, relaxation.size_of_terms(node).T)
-        return forms.range(forms.forms[index]).transposed
+        return forms.range(forms[index]).transposed
 
     def _fit(self, source: int, reader: int) -> Fit:
         relaxation, edges = self._relaxation, self._relaxation.network.outgoing[source]

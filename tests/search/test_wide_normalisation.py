@@ -10,11 +10,13 @@ import kan_pwa_plugin as kp
 from kan_pwa_plugin.branching.effort import Effort
 from kan_pwa_plugin.branching.statistic_splitting import StatisticSplitting
 from kan_pwa_plugin.clock import NEVER
+from kan_pwa_plugin.propagation.affine_pass import AffinePass
 from kan_pwa_plugin.propagation.backward import CHORDS, Objective
 from kan_pwa_plugin.propagation.methods import CROWN, relax
 from kan_pwa_plugin.propagation.semidefinite import tighten
 from kan_pwa_plugin.propagation.zonotopes import Zonotopes
 from kan_pwa_plugin.settings import SETTINGS
+from tests.families.models import Apply
 from tests.tools import assert_contains, attained, box_of, family, sample, width
 
 INPUTS = 200
@@ -32,7 +34,7 @@ def test_implicit_forms_and_outer_nodes_are_sound(name, radius, monkeypatch):
     zonotopes = Zonotopes(relaxation)
     for index, values in enumerate(network.trace(sample(box, 500))):
         bounds = relaxation.ranges[index]
-        if index and not network.is_wide_elementwise(index):
+        if index:
             bounds = bounds.meet(zonotopes.range(index))
         assert ((bounds.lower <= values) & (values <= bounds.upper)).all()
     bound, (low, high) = (
@@ -40,6 +42,25 @@ def test_implicit_forms_and_outer_nodes_are_sound(name, radius, monkeypatch):
         attained(truth, box, 200),
     )
     assert bound[0, 0] <= low[0] + 1e-12 and bound[0, 1] <= -high[0] + 1e-12
+
+
+@pytest.mark.parametrize("name", ["fastkan", "pykan-products", "residual", "mixture"])
+def test_splitting_few_inputs_is_sound_with_implicit_forms(name, monkeypatch):
+    monkeypatch.setattr(SETTINGS, "widest_form", 1)
+    _, network = family(name)
+    root, part = relax(network, box_of(network, -1, 1), CROWN, len(network.nodes)), box_of(network, 0.2, 0.3)
+    found = AffinePass(root, None, 2**20).over(part.transposed)
+    for index, values in enumerate(network.trace(sample(part, 500))):
+        for bounds in found.ranges[index], found.forms.range(found.forms[index]):
+            assert ((bounds.lower <= values.T) & (values.T <= bounds.upper)).all()
+
+
+def test_a_narrow_dip_behind_a_wide_normalisation_is_not_certified():
+    inner = torch.nn.Sequential(torch.nn.Linear(2, 200), torch.nn.RMSNorm(200, eps=1e-5), torch.nn.Linear(200, 2))
+    there = inner(torch.tensor([[0.3137, -0.4271]])).detach()
+    dip = torch.nn.Sequential(inner, Apply(lambda y: -torch.relu(1 - 3000 * (y - there).abs().sum(1, keepdim=True))))
+    result = kp.bounds(dip, -1, 1, "bab", timeout=None, max_subproblems=1500)
+    assert result.lower[0] <= -0.999
 
 
 def test_the_semidefinite_bound_closes_most_of_the_gap():

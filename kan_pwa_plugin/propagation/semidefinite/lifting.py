@@ -188,7 +188,7 @@ def _symbols(forms: Forms, index: int, part: Part, every: Tensor, released: bool
 
 
 def _image(forms: Forms, index: int) -> Image:
-    centre, generators, noise = forms.forms[index]
+    centre, generators, noise = forms[index]
     noise = noise + 2 * forms.margin(centre.abs() + generators.abs().sum(1) + noise)
     return Image(
         centre.T, pad(generators.permute(2, 0, 1), (0, forms.noise_symbols + 1 - generators.shape[1])), noise.T
