@@ -22,6 +22,8 @@ class Settings:
     wide_node: int = 256
     #: The grids of such hidden nodes are thinned by this factor: relaxing them loses far more than a coarse grid does.
     wide_density: float = 0.5
+    #: Cells to a feature length in the bounds of a trainable module.
+    training_density: float = 2.5
 
     # ---- Affine arithmetic
     #: A form this many times as wide as its node's range is replaced by that range.
@@ -82,6 +84,8 @@ class Settings:
     first_curvature: float = 0.3
     #: The eigenvectors that are followed.
     eigenvectors: int = 8
+    #: Inside auto_LiRPA it runs for batches of at most so many boxes.
+    host_semidefinite_boxes: int = 16
     #: A search goes on using the bound if it has gained this share of the gap that is left.
     semidefinite_gain: float = 0.1
     #: Its inequalities are carried through a search for at most so many objectives and curves. A curve takes about 10

@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 
 import pytest
 import torch
@@ -13,6 +14,11 @@ settings.load_profile("quick")
 # The tests run in parallel processes, and small tensors gain nothing from threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+
+# A checkout of auto_LiRPA takes the place of PyPI's release, in child processes too.
+if checkout := os.environ.get("KAN_PWA_AUTO_LIRPA"):
+    sys.path.insert(0, checkout)
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [checkout, os.environ.get("PYTHONPATH")]))
 
 
 @pytest.fixture(autouse=True)

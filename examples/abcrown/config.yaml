@@ -1,4 +1,4 @@
-# alpha,beta-CROWN on a KAN or a saved abstraction. docs/auto-lirpa.md has the commands.
+# alpha,beta-CROWN on any KAN or saved abstraction. docs/auto-lirpa.md has the commands.
 general:
   device: cpu
   conv_mode: matrix
@@ -7,6 +7,9 @@ model:
   onnx_loader: Customized("kan_pwa_plugin.lirpa", "abcrown_loader")
 attack:
   cex_path: counterexample.txt
+  # A KAN is dearer to evaluate than a ReLU network of its width.
+  pgd_steps: 30
+  pgd_restarts: 16
 solver:
   bound_prop_method: crown
   batch_size: 256
@@ -14,7 +17,7 @@ solver:
 bab:
   timeout: 60
   branching:
-    # Split the widest input. A first KAN layer is bounded exactly, so it leaves no slopes to choose an input by.
+    # The widest input. With few inputs that beats sb, which sees only the first layer.
     method: naive
     input_split:
       enable: true

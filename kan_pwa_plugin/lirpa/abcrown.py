@@ -11,6 +11,7 @@ from ..abstraction.abstraction import Abstraction, check_domain, network_in
 from ..errors import InputError, MissingDependencyError
 from ..loading import load
 from ..numerics.interval import Interval
+from .abcrown_settings import prepare
 from .conversion import to_module
 
 
@@ -35,4 +36,4 @@ def abcrown_loader(file_root: str, onnx_path: str, vnnlib_path: str) -> tuple[nn
             raise InputError(f"{vnnlib_path} has {len(ends)} inputs, but the network has {network.inputs}")
         if isinstance(model, Abstraction):  # exactly, before the box is rounded to α,β-CROWN's floating type
             check_domain(model, Interval(ends[None, :, 0], ends[None, :, 1]))
-    return to_module(model), (-1, network.inputs), cases
+    return to_module(model, native=prepare(model)), (-1, network.inputs), cases

@@ -20,7 +20,7 @@ from ..network.graph import Network
 from ..numerics.interval import Interval
 from .engine_milp import solve
 from .host import register
-from .network_module import NetworkModule
+from .network_module import NetworkModule, Plan
 from .relu_module import ReluModule
 
 _BASIS_VALUES = 2**15  # at a point of all the boxes that are bounded together
@@ -52,7 +52,7 @@ def lirpa_bounds(
         if relu_form:
             host = _Host(ReluModule(network, hull(box), torch.float64), box)
         else:
-            host = _Host(NetworkModule(network, torch.float64, DEFAULT_PIECES), box)
+            host = _Host(NetworkModule(network, torch.float64, Plan(network, DEFAULT_PIECES)), box)
         for start in range(0, len(both), size):
             rows, left = slice(start, start + size), math.ceil((len(both) - start) / size)
             own, share = Interval(box.lower[rows], box.upper[rows]), deadline.share(1 / left)

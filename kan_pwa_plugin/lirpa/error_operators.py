@@ -6,7 +6,7 @@ from auto_LiRPA.bound_ops import Bound
 from auto_LiRPA.linear_bound import LinearBound
 from torch import Tensor
 
-from ..errors import DomainError
+from ..errors import DomainError, InputError
 from ..numerics.rounding import round_outward
 from .node_bounds import Operator, bounds_of, has_bounds, solver_variables
 from .relu_module import check_precision
@@ -35,6 +35,10 @@ class BoundKanDomain(Operator, Bound):
     def bound_forward(self, _dim_in: int, x: Any, *_domain: Any) -> Any:
         self._check()
         return LinearBound(x.lw, x.lb, x.uw, x.ub)
+
+    def bound_dynamic_forward(self, x: Any, *_domain: Any, **_options: Any) -> Any:
+        self._check()
+        return x
 
     def build_solver(self, x: Any, *_domain: Any, model: Any, **_options: Any) -> None:
         if has_bounds(self.inputs[0]):
@@ -74,6 +78,12 @@ class BoundKanError(Operator, Bound):
 
     def bound_forward(self, _dim_in: int, x: Any, _radius: Any) -> Any:
         return LinearBound(x.lw, x.lb - self._radius(), x.uw, x.ub + self._radius())
+
+    def bound_dynamic_forward(self, *_inputs: Any, **_options: Any) -> Any:
+        raise InputError("auto_LiRPA's dynamic-forward cannot add the branches of an abstraction; convert the network")
+
+    def build_gradient_node(self, _gradient: Tensor) -> Any:
+        raise InputError("an abstraction's slopes say nothing about the network's; convert the network itself")
 
     def build_solver(self, x: Any, _radius: Any, *, model: Any, **_options: Any) -> None:
         self.solver_vars = []

@@ -30,9 +30,15 @@ def register() -> None:
         root.handlers[:] = handlers
         root.setLevel(level)
     from .error_operators import BoundKanDomain, BoundKanError
-    from .node_operator import BoundKanNode
+    from .node_operator import BoundKanNode, BoundKanOutput
 
-    for name, operator in ("Domain", BoundKanDomain), ("BoundedError", BoundKanError), ("Node", BoundKanNode):
+    operators = {
+        "Domain": BoundKanDomain,
+        "BoundedError": BoundKanError,
+        "Node": BoundKanNode,
+        "Output": BoundKanOutput,
+    }
+    for name, operator in operators.items():
         host.register_custom_op(f"kan_pwa::{name}", operator)
 
 

@@ -1,57 +1,137 @@
-"""A network as a module with one operator for each node."""
+"""A network as a module with one operator for each node, or with one for all."""
 
+from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any
 from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor, nn
 
+from ..errors import InputError
+from ..formats.modules.live import LiveReader
 from ..network.graph import Network
 from .node_relaxation import NodeRelaxation
+from .parts import Part
 from .tensors import Affine, anchor, flat
+from .whole_network import NativeRanges, WholeNetwork
 
-#: A trace carries only numbers, so an operator finds its part here, by the key that it has as an attribute.
-TRACED: WeakValueDictionary[int, NodeRelaxation] = WeakValueDictionary()
+
+class Plan:
+    """The parts of one module, which its operators share."""
+
+    def __init__(
+        self,
+        network: Network,
+        milp_pieces: int,
+        native: str | None = None,
+        reader: LiveReader | None = None,
+        fed: int = 1,
+    ) -> None:
+        """The first ``fed`` nodes are given to the module. With a ``reader``, the weights follow its module."""
+        self.milp_pieces, self.reader, self.fed = milp_pieces, reader, fed
+        self.whole, self.ranges = native == "bounds", NativeRanges(network) if native == "ranges" else None
+        self._parts, self._stale = self._cut(network), reader is not None
+        #: For each part, how many entries the parts before it have.
+        self.entries_before = list(accumulate((part.size for part in self._parts), initial=0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Weights that are part of a graph of gradients cannot be copied, so a copy reads its own."""
+        if self.reader is None:
+            return vars(self)
+        with torch.no_grad():
+            return vars(self) | {"_parts": self._cut(self.reader.read()), "_stale": True}
+
+    def _cut(self, network: Network) -> list[Part]:
+        if self.whole:
+            return [WholeNetwork(network)]
+        return [NodeRelaxation(network, i, self.reader is not None) for i in range(self.fed, len(network.nodes))]
+
+    def expire(self) -> None:
+        """The parameters may have changed, and a backward pass may have used up the graph of their gradients."""
+        self._stale = self.reader is not None
+
+    @property
+    def parts(self) -> list[Part]:
+        if self._stale and self.reader is not None:
+            with torch.enable_grad():
+                parts = self._cut(self.reader.read())
+            if [(part.size, part.sources) for part in parts] != [(part.size, part.sources) for part in self._parts]:
+                raise InputError("the module's layers have changed since it was converted; call to_module again")
+            self._parts, self._stale = parts, False
+        return self._parts
+
+    def run(self, given: dict[int, Tensor], constants: Sequence[Tensor]) -> Tensor:
+        """The last node's value. In a trace, each part is marked as an operator that also reads the ``constants``."""
+        tracing = torch.jit.is_tracing()
+        values = {index: x if tracing else x.double() for index, x in given.items()}
+        TRACED[id(self)] = self
+        for place, part in enumerate(self._parts if tracing else self.parts):
+            sources = [values[source] for source in part.sources]
+            values[part.index] = (
+                _Node.apply(id(self), place, *sources, *constants) if tracing else part.evaluate(sources)
+            )
+        return values[part.index] if tracing else values[part.index].to(given[0].dtype)
+
+
+#: A trace carries only numbers, so an operator finds its plan here, by the key that it has as an attribute.
+TRACED: WeakValueDictionary[int, Plan] = WeakValueDictionary()
 
 
 class NetworkModule(nn.Module):
     """The weights stay in float64 whatever the module's type, and follow the input to its device."""
 
-    def __init__(self, network: Network, dtype: torch.dtype, milp_pieces: int) -> None:
+    def __init__(self, network: Network, dtype: torch.dtype, plan: Plan) -> None:
         super().__init__()
-        self._inputs = network.inputs
-        self._parts = [NodeRelaxation(network, index, milp_pieces) for index in range(1, len(network.nodes))]
+        self._inputs, self._plan = network.inputs, plan
+        #: The user's own module, if it is trainable.
+        self.module = None if plan.reader is None else plan.reader.module
         # Every operator's last input. auto_LiRPA 0.7 merges activations that have the same single input.
         self.anchor = anchor(dtype, network.device)
         self.output = Affine.identity(network.outputs, dtype, network.device)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = flat(x, self._inputs)
-        tracing = torch.jit.is_tracing()
-        values = [x if tracing else x.double()]
-        for part in self._parts:
-            sources = [values[source] for source in part.sources]
-            if tracing:
-                TRACED[id(part)] = part
-            values.append(_Node.apply(id(part), *sources, self.anchor) if tracing else part.evaluate(sources))
-        return self.output(values[-1] if tracing else values[-1].to(x.dtype))
+        self._plan.expire()
+        # The host takes for its own the parameters that an operator reads, and marks them all as trainable.
+        trained = [] if self.module is None else [p for p in self.module.parameters() if p.requires_grad]
+        y = self._plan.run({0: flat(x, self._inputs)}, [*trained, self.anchor])
+        return _Output.apply(y, self.output.weight, self.output.bias) if torch.jit.is_tracing() else y
+
+
+def _untraced(compute: Callable[[], Tensor]) -> Tensor:
+    """The tracer would follow the bases' arithmetic too, warn about it, and leak casts into the graph."""
+    state = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        return compute()
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
 
 
 class _Node(torch.autograd.Function):
-    """Marks one node in a trace."""
+    """Marks one part in a trace."""
 
     @staticmethod
-    def forward(_context: Any, key: int, *inputs: Tensor) -> Tensor:
-        # The tracer would follow the bases' arithmetic too, warn about it, and leak casts into the graph.
-        state = torch._C._get_tracing_state()
-        torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
-        try:
-            value = TRACED[key].evaluate(inputs[:-1])
-        finally:
-            torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
-        return value.clone()
+    def forward(_context: Any, key: int, place: int, *inputs: Tensor) -> Tensor:
+        def value() -> Tensor:
+            part = TRACED[key].parts[place]
+            return part.evaluate(inputs[: len(part.sources)])
+
+        return _untraced(value).clone()
 
     @staticmethod
-    def symbolic(graph: Any, key: int, *inputs: Any) -> Any:
-        shape = inputs[0].type().with_sizes([None, TRACED[key].size])
-        return graph.op("kan_pwa::Node", *inputs, key_i=key).setType(shape)
+    def symbolic(graph: Any, key: int, place: int, *inputs: Any) -> Any:
+        shape = inputs[0].type().with_sizes([None, TRACED[key].parts[place].size])
+        return graph.op("kan_pwa::Node", *inputs, key_i=key, place_i=place).setType(shape)
+
+
+class _Output(torch.autograd.Function):
+    """Marks the identity that ends a module, which the host merges with its specification."""
+
+    @staticmethod
+    def forward(_context: Any, y: Tensor, _weight: Tensor, _bias: Tensor) -> Tensor:
+        return y.clone()
+
+    @staticmethod
+    def symbolic(graph: Any, y: Any, weight: Any, bias: Any) -> Any:
+        return graph.op("kan_pwa::Output", y, weight, bias, transB_i=1, alpha_f=1.0, beta_f=1.0).setType(y.type())

@@ -44,14 +44,14 @@ def has_bounds(node: Any) -> bool:
     return (current is None or current()) and all(getattr(node, side, None) is not None for side in ("lower", "upper"))
 
 
-def bounds_of(node: Any, given: Any = None) -> Interval:
+def bounds_of(node: Any, given: Any = None, detach: bool = True) -> Interval:
     """Bounds [box, size] in float64: the host's on ``node``, or the pair ``given`` that it passed for that node."""
     origin = _behind_reshapes(node)[-1]
     perturbation = getattr(origin, "perturbation", None) or getattr(given, "ptb", None)
     if isinstance(origin, BoundInput) or given is None:
         known = origin if isinstance(origin, BoundInput) else node
         given = known.lower, known.upper
-    lower, upper = (side.detach().as_subclass(Tensor).flatten(1).double() for side in given)
+    lower, upper = ((side.detach() if detach else side).as_subclass(Tensor).flatten(1).double() for side in given)
     if perturbation is None or _is_box(perturbation):
         return Interval(lower, upper)
     if not isinstance(perturbation, PerturbationLpNorm) or not perturbation.norm > 0:
@@ -63,9 +63,13 @@ def bounds_of(node: Any, given: Any = None) -> Interval:
 
 def is_private_box(node: Any) -> bool:
     """Whether ``node`` is an input that ranges over a box, and has one reader. A slope on it then gains nothing."""
-    chain = _behind_reshapes(node)
-    alone = all(len(set(link.output_name)) == 1 for link in chain)
-    return alone and isinstance(chain[-1], BoundInput) and _is_box(chain[-1].perturbation)
+    return is_box(node) and all(len(set(link.output_name)) == 1 for link in _behind_reshapes(node))
+
+
+def is_box(node: Any) -> bool:
+    """Whether ``node`` is an input that ranges over a box."""
+    origin = _behind_reshapes(node)[-1]
+    return isinstance(origin, BoundInput) and _is_box(origin.perturbation)
 
 
 def largest_input(node: Any) -> float:

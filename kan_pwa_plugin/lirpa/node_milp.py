@@ -21,7 +21,13 @@ _NEGLIGIBLE = 1e-9  # a quantity with a smaller range is left free in it, since 
 
 
 def add_part(
-    target: Any, part: NodeRelaxation, ranges: list[Interval], sources: list[list[Any]], integral: bool, name: str
+    target: Any,
+    part: NodeRelaxation,
+    pieces: int,
+    ranges: list[Interval],
+    sources: list[list[Any]],
+    integral: bool,
+    name: str,
 ) -> list[Any]:
     """Tie new variables, which are returned, to the variables ``sources``, which lie in ``ranges`` [1, size]."""
     nodes = list(part.network.nodes)
@@ -29,7 +35,7 @@ def add_part(
         nodes[index] = replace(part.network.layers[index], error=Interval(lower[0], upper[0]))
     spare = torch.zeros_like(ranges[0].lower[:, :1])
     relaxation = univariate(part.network.with_nodes(nodes), Interval(spare, spare))
-    model, quantities = encode(relaxation.network, relaxation.ranges, _pieces(relaxation, part.milp_pieces))
+    model, quantities = encode(relaxation.network, relaxation.ranges, _pieces(relaxation, pieces))
     if not integral:
         model = replace(model, binary=np.zeros_like(model.binary))
     variables = add_to(target, model).tolist()

@@ -4,9 +4,7 @@ The node is the last of a small network of its own: a spare input, then an empty
 multipliers that a backward pass leaves on those layers are the coefficients that the host carries on with.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,39 +12,36 @@ from torch import Tensor
 from ..network.graph import Network
 from ..network.nodes import Input, Layer, Linear
 from ..numerics.interval import Interval
-from ..propagation.backward import Objective, Site, Slopes, backward
+from ..propagation.backward import Objective, Site, Slopes, backward, least_of_line
 from ..propagation.methods import CROWN
 from ..propagation.relaxation import Relaxation
+from .coarse_tables import CoarseTable
+from .input_slopes import lossless_slopes
+from .parts import Part, Planes
 
 _STEP = 0.6  # of a site's height: how far an offset of 1 tilts its line. It suits auto_LiRPA's default learning rate.
 
 
-class Planes(NamedTuple):
-    """specs @ node ≥ Σ coefficients · source + bias."""
+class NodeRelaxation(Part):
+    """A node and the sizes of its sources. Its tables are ``coarse`` if it is being trained."""
 
-    #: For each source, [box, spec, size].
-    coefficients: list[Tensor]
-    #: [box, spec].
-    bias: Tensor
+    first_source = 1
 
-
-class NodeRelaxation:
-    """A node and the sizes of its sources."""
-
-    def __init__(self, network: Network, index: int, milp_pieces: int) -> None:
+    def __init__(self, network: Network, index: int, coarse: bool = False) -> None:
         node = network.nodes[index]
         if not node.sources:  # the host needs every operator to be fed
             layer = network.layers[index]
             node = replace(layer, linear=(Linear(0, layer.bias.new_zeros(node.size, network.inputs)),))
-        self.sources, self.size, self.milp_pieces = sorted(set(node.sources)), node.size, milp_pieces
+        self.index, self._coarse = index, coarse
+        # The input comes last: α,β-CROWN takes the sources that it may split to be the first ones.
+        self.sources = sorted(set(node.sources), key=lambda source: source or index)
         position = [1 + self.sources.index(i) if i in self.sources else 0 for i in range(index)]
         stand_ins = [
             Layer(torch.zeros(network.nodes[i].size, dtype=torch.float64, device=network.device), label=name)
             for i, name in zip(self.sources, map(network.describe, self.sources), strict=True)
         ]
         self.network = Network((Input((1,)), *stand_ins, node.renumbered(position)))
-        # The most terms in a sum that the host makes of our results: it adds up the nodes' biases, evaluates the
-        # coefficients on the input, and applies its specification to the output.
+        # The host adds up the nodes' biases, evaluates the coefficients on the input, and applies its specification.
         self.host_terms = 8 + len(network.nodes) + network.inputs * (0 in self.sources)
         self.host_terms += node.size * (index == len(network.nodes) - 1)
         self._last, self.is_layer = len(self.sources) + 1, node.is_affine
@@ -54,35 +49,27 @@ class NodeRelaxation:
             self._sites = {Site(self._last, k): node.size for k in range(len(node.factors))}
         else:
             self._sites = {Site(i): layer.size for i, layer in enumerate(stand_ins, 1)}
-
-    @property
-    def free_slopes(self) -> int:
-        return sum(self._sites.values())
-
-    def evaluate(self, sources: Sequence[Tensor]) -> Tensor:
-        """[batch, size] in the sources' type."""
-        self.network = self.network.to(sources[0].device)
-        return self.network.nodes[-1].evaluate([sources[0], *(x.double() for x in sources)]).to(sources[0].dtype)
+        self.free_slopes = sum(self._sites.values())
 
     def relax(self, ranges: list[Interval], dtype: torch.dtype) -> Relaxation:
-        """Tabulate on the sources' ``ranges`` [box, size], for a host that computes in ``dtype``."""
-        self.network = self.network.to(ranges[0].lower.device)
-        relaxation, spare = Relaxation(self.network, CROWN.density), torch.zeros_like(ranges[0].lower[:, :1])
+        self.network = network = self.network.to(ranges[0].lower.device)
+        relaxation, spare = Relaxation(network, CROWN.density), torch.zeros_like(ranges[0].lower[:, :1])
         relaxation.rounding += torch.finfo(dtype).eps * self.host_terms
-        for bounds in Interval(spare, spare), *ranges:
-            relaxation.append(bounds)
+        for index, bounds in enumerate([Interval(spare, spare), *ranges]):
+            edges = network.outgoing.get(index) if self._coarse else None
+            relaxation.append(bounds, edges and CoarseTable.over(edges, bounds, network.describe(index)))
         return relaxation
 
     def interval(self, relaxation: Relaxation) -> Interval:
-        """[box, size] by the node's interval rule and its limits."""
+        """By the node's interval rule and its limits."""
         return relaxation.interval(self._last)
 
-    def planes(self, relaxation: Relaxation, specs: Tensor, cuts: list[Tensor], offsets: Tensor | None) -> Planes:
-        """Bound ``specs`` [box, spec, size] from below, with chord slopes plus ``offsets`` [box, spec, free_slopes].
+    def least(self, relaxation: Relaxation, specs: Tensor) -> Tensor:
+        return backward(relaxation, Objective(self._last, specs), Slopes(horizon=self._last)).bound
 
-        A layer's coefficients start at zero on the neurons in ``cuts``, one [box, size] mask for each source: there
-        it takes its least value over the neuron's range.
-        """
+    def planes(
+        self, relaxation: Relaxation, specs: Tensor, cuts: list[Tensor], offsets: Tensor | None, tilted: bool = False
+    ) -> Planes:
         objective = Objective(self._last, specs)
         shifts: dict[Site, Tensor] = {}
         trust = {}
@@ -98,8 +85,32 @@ class NodeRelaxation:
             for site, offset, unit in zip(self._sites, offsets.split([*self._sites.values()], -1), units, strict=True):
                 shifts[site] = shifts.get(site, 0.0) + offset * unit
         found = backward(relaxation, objective, Slopes(shifts, trust))
+        if tilted and (slopes := lossless_slopes(relaxation, found, 1)) is not None:
+            noise = relaxation.rounding * (slopes.abs() * relaxation.ranges[1].magnitude.unsqueeze(1)).sum(-1)
+            return Planes([slopes], found.bound - least_of_line(slopes, relaxation.ranges[1]).sum(-1) - noise)
         unused = {i: specs.new_zeros(*specs.shape[:2], self.network.nodes[i].size) for i in range(1, self._last)}
         return Planes([found.multipliers.get(source, zeros) for source, zeros in unused.items()], found.bound)
+
+    def neuron_planes(self, relaxation: Relaxation, specs: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """For each source, its coefficients and each neuron's share of the bias, both [box, spec, size].
+
+        The host compares these before and after a split, to choose one. They prove nothing.
+        """
+        found, node = backward(relaxation, Objective(self._last, specs)), self.network.nodes[-1]
+        coefficients, biases = [], []
+        for source, bounds in enumerate(self.source_ranges(relaxation), 1):
+            zeros = specs.new_zeros(*specs.shape[:2], bounds.lower.shape[1])
+            coefficients.append(found.multipliers.get(source, zeros))
+            term = found.terms.get(Site(source))
+            if term is not None and term.coefficients is not None:
+                biases.append(relaxation.tables[source].minima(term.coefficients, term.slopes))
+            elif node.is_affine:
+                biases.append(zeros)
+            else:
+                loss = specs.abs() * node.spread(relaxation.ranges).unsqueeze(1)
+                loss = loss if loss.shape == zeros.shape else loss.sum(-1, keepdim=True) / zeros.shape[-1]
+                biases.append(-loss - coefficients[-1] * bounds.middle.unsqueeze(1))
+        return coefficients, biases
 
     def _unit(self, relaxation: Relaxation, specs: Tensor, site: Site, cuts: list[Tensor]) -> Tensor:
         """[box, spec, size] the change of slope that matters at a site: how far it strays from its line, per width."""

@@ -15,10 +15,15 @@ from ...errors import ModelError
 from ...network.graph import Network
 from ...network.nodes import Curves, Input, Layer, Linear, Node, Normalisation, append_normalisation
 from ...network.operators import Dense, Diagonal, Operator
+from .weights import Weights
 
 
 class Chain:
     """A network under construction. Its latest layer stays open, so that affine maps fold into it."""
+
+    #: Whether the weights stay tied to a module's parameters. They must then stay out of the bases, and no zero is
+    #: dropped, since training may change it.
+    live = False
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.nodes: list[Node] = [Input(shape)]
@@ -29,6 +34,12 @@ class Chain:
     def size(self) -> int:
         """The length of the current value."""
         return (self._open or self.nodes[-1]).size
+
+    def weights_of(self, module: torch.nn.Module) -> Weights:
+        return Weights(module.state_dict())
+
+    def basis(self, expr: Expr, name: str) -> Basis:
+        return basis_for(expr, name)
 
     def close(self) -> int:
         """The position of a node that holds the current value."""
@@ -43,7 +54,7 @@ class Chain:
 
     def layer(self, bias: Tensor, terms: Iterable[Linear | Curves], label: str) -> None:
         """Make a bias plus terms, which read closed nodes, the current value."""
-        terms = [term for term in terms if term.operator.weight.any()]
+        terms = [term for term in terms if self.live or term.operator.weight.any()]
         linear = tuple(term for term in terms if isinstance(term, Linear))
         curves = tuple(term for term in terms if isinstance(term, Curves))
         if not terms:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 
 from ...bases import formulas
-from ...bases.recognise import basis_for
 from ...errors import ModelError
 from ...network.nodes import Curves, Linear
 from .chain import Chain, activation_terms, rescaled
@@ -25,8 +24,13 @@ def _radial(chain: Chain, weights: Weights, settings: Settings, label: str) -> N
     source = raw
     if "layernorm.weight" in weights:
         source = chain.normalise(settings.layernorm_eps(), f"{label} LayerNorm")
-        expr = rescaled(expr, weights.take("layernorm.weight", n), weights.take_or(0.0, "layernorm.bias", n))
-    terms: list[Linear | Curves] = [Curves(source, basis_for(expr, "switch" if switches else "Gaussian"), weight)]
+        scale, shift = weights.take("layernorm.weight", n), weights.take_or(0.0, "layernorm.bias", n)
+        if chain.live:
+            chain.affine(scale, shift, f"{label} LayerNorm (scaled)")
+            source = chain.close()
+        else:
+            expr = rescaled(expr, scale, shift)
+    terms: list[Linear | Curves] = [Curves(source, chain.basis(expr, "switch" if switches else "Gaussian"), weight)]
     bias = weight.new_zeros(len(weight))
     if "base_linear.weight" in weights:
         terms += activation_terms(raw, settings.base_activation(), weights.take("base_linear.weight", len(bias), n))
@@ -48,7 +52,7 @@ def _efficient(chain: Chain, weights: Weights, settings: Settings, label: str) -
     if order and (knots.diff() == 0).any():
         raise ModelError(f"'{weights.prefix}grid' has repeated knots, with which efficient-kan computes NaN")
     weight = weight * weights.take_or(1.0, "spline_scaler", out, n).unsqueeze(-1)
-    splines = Curves(source, basis_for(formulas.b_splines(knots, order), "B-spline"), weight)
+    splines = Curves(source, chain.basis(formulas.b_splines(knots, order), "B-spline"), weight)
     base = activation_terms(source, settings.base_activation(), weights.take("base_weight", out, n))
     chain.layer(weight.new_zeros(out), [splines, *base], label)
 
@@ -60,7 +64,7 @@ def _chebyshev(chain: Chain, weights: Weights, settings: Settings, label: str) -
     if "arange" in weights and not torch.equal(weights.take("arange", count), torch.arange(count).double()):
         raise ModelError(f"'{weights.prefix}arange' does not hold the degrees 0 to {count - 1}")
     source = chain.close()
-    bases = [basis_for(formulas.chebyshev(count - 1), "Chebyshev")] if count > 1 else []
+    bases = [chain.basis(formulas.chebyshev(count - 1), "Chebyshev")] if count > 1 else []
     chain.layer(weight[..., 0].sum(1), [Curves(source, basis, weight[..., 1:].contiguous()) for basis in bases], label)
 
 
@@ -68,7 +72,7 @@ def _fourier(chain: Chain, weights: Weights, settings: Settings, label: str) -> 
     """FourierKAN: Σ_k a_k cos(kx) + b_k sin(kx), from k = 1."""
     both, source = weights.take("fouriercoeffs", 2, None, chain.size, None), chain.close()
     terms = [
-        Curves(source, basis_for(formulas.harmonics(op, weight.shape[2]), f"Fourier {op.lower()}"), weight)
+        Curves(source, chain.basis(formulas.harmonics(op, weight.shape[2]), f"Fourier {op.lower()}"), weight)
         for op, weight in zip(("Cos", "Sin"), both, strict=True)
     ]
     chain.layer(weights.take_or(0.0, "bias", 1, both.shape[1])[0], terms, label)

@@ -76,17 +76,19 @@ def _edges(chain: Chain, weights: Weights, layout: Layout, depth: int, label: st
     mask = numeric.take("mask", n, out)
     weight = (coefficients * (mask * numeric.take("scale_sp", n, out)).unsqueeze(-1)).transpose(0, 1).contiguous()
     terms = activation_terms(source, layout.base(depth), (mask * numeric.take("scale_base", n, out)).T.contiguous())
-    terms.insert(0, Curves(source, basis_for(b_splines(knots, order, drop_degenerate=True), "B-spline"), weight))
+    terms.insert(0, Curves(source, chain.basis(b_splines(knots, order, drop_degenerate=True), "B-spline"), weight))
 
     # A symbolic edge is mask · (c · f(a·z + b) + d).
     mask, (a, b, c, d) = symbolic.take("mask", out, n), symbolic.take("affine", out, n, 4).unbind(-1)
     if layout.config is not None and not layout.config.get("symbolic_enabled", True):
         mask = mask * 0
     c, bias = mask * c, (mask * d).sum(1)
-    for function, used in _symbolic_edges(layout.config, depth, c != 0).items():
+    for function, used in _symbolic_edges(layout.config, depth, (mask if chain.live else c) != 0).items():
         if function == "x":
             terms.append(Linear(source, c * a * used))
             bias = bias + (c * b * used).sum(1)
+        elif function in SYMBOLIC and chain.live:
+            terms.append(_live_symbolic_curves(chain, source, function, used, a, b, c))
         elif function in SYMBOLIC:
             terms.append(_symbolic_curves(source, function, used, a, b, c))
         elif function != "0":
@@ -117,6 +119,17 @@ def _symbolic_curves(source: int, function: str, used: Tensor, a: Tensor, b: Ten
     shift, weight = slope + _HARMLESS, a.new_zeros(len(used), *slope.shape)
     slope[i, slot], shift[i, slot], weight[j, i, slot] = a[j, i], b[j, i], c[j, i]
     return Curves(source, basis_for(substitute(SYMBOLIC[function], Z * slope + shift), function), weight)
+
+
+def _live_symbolic_curves(
+    chain: Chain, source: int, function: str, used: Tensor, a: Tensor, b: Tensor, c: Tensor
+) -> Curves:
+    """The same, with a node for the edges' arguments a·z + b, so that a and b are weights."""
+    j, i = used.nonzero().unbind(1)
+    arguments = Linear(source, a[j, i, None] * torch.eye(used.shape[1], dtype=torch.float64)[i])
+    chain.nodes.append(Layer(b[j, i], (arguments,), label=f"the arguments of {function}"))
+    weight = c[j, i] * torch.eye(len(used), dtype=torch.float64)[:, j]
+    return Curves(len(chain.nodes) - 1, chain.basis(SYMBOLIC[function], function), weight)
 
 
 def _arities(config: Mapping[str, Any] | None, depth: int, subnodes: int, nodes: int) -> list[int]:

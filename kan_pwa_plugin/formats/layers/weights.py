@@ -1,7 +1,7 @@
 """A state dict as the layer readers see it: checked tensors, and settings that the tensors do not record."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 import torch
@@ -23,8 +23,8 @@ class Weights:
     def __contains__(self, key: str) -> bool:
         return self.prefix + key in self._state
 
-    def under(self, prefix: str) -> "Weights":
-        return Weights(self._state, self.prefix + prefix, self._unread)
+    def under(self, prefix: str) -> Self:
+        return type(self)(self._state, self.prefix + prefix, self._unread)
 
     def take(self, key: str, *shape: int | None) -> Tensor:
         """A finite float64 copy of an entry, which must have this shape. None stands for any positive length."""
@@ -32,13 +32,16 @@ class Weights:
         if key not in self._state:
             raise ModelError(f"the key '{key}' is missing from the state dict; {OTHER_ROUTES}")
         self._unread.pop(key, None)
-        tensor = as_float64(self._state[key], key)
+        tensor = self._converted(self._state[key], key)
         if tensor.ndim != len(shape) or any(
             found == 0 or wanted not in (None, found) for wanted, found in zip(shape, tensor.shape, strict=True)
         ):
             expected = ", ".join("any" if length is None else str(length) for length in shape)
             raise ModelError(f"'{key}' has shape {list(tensor.shape)}, where [{expected}] is expected")
         return tensor
+
+    def _converted(self, value: Any, key: str) -> Tensor:
+        return as_float64(value, key)
 
     def take_or(self, default: float, key: str, *shape: int) -> Tensor:
         """An entry that a layer may lack, in which case it is filled with ``default``."""

@@ -26,7 +26,7 @@ from .trace_checks import check_traceable
 from .tracing import NEAR_SCALES, TOLERANCE, traced
 
 # Upstream's classes whose forward pass applies `layers` in order.
-_STACKS = ("FastKAN", "FasterKAN", "KAN")
+STACKS = ("FastKAN", "FasterKAN", "KAN")
 # A layer read by its structure must match in float64, far out too, where an edited copy might clamp.
 _EXACT_SCALES, _EXACT = (0.01, 0.1, 0.3, 1.0, 1.0, 3.0, 10.0, 100.0, 1e4, 1e6), 1e-9
 # The calls that find a B-spline's cell.
@@ -44,7 +44,7 @@ def network_from_module(module: nn.Module, example_input: Any = None) -> Network
         if isinstance(value, Tensor):
             as_float64(value, key)
     twin = working_copy(module, torch.float64)
-    example = _example(twin, example_input)
+    example = example_of(twin, example_input)
     dtype = next((p.dtype for p in module.parameters() if p.dtype == torch.float64), torch.float32)
     registered = any(describer_of(part) for part in twin.modules())
     try:
@@ -60,7 +60,7 @@ def network_from_module(module: nn.Module, example_input: Any = None) -> Network
     return traced(module, example, dtype)
 
 
-def _example(module: nn.Module, given: Any) -> Tensor:
+def example_of(module: nn.Module, given: Any) -> Tensor:
     """A float64 batch [batch, ...] of inputs."""
     if given is None:
         inputs = next((count for part in module.modules() if (count := _inputs_of(part))), None)
@@ -124,7 +124,7 @@ def _known_kan(module: Any, x: Tensor, label: str, prefix: str, trace_parts: tor
         chain.expect(curves.weight.shape[1], label)
         check_basis(curves.basis, chain.size)
         chain.layer(bias, [curves], label)
-    elif author in _STACKS and list(module._modules) == ["layers"]:
+    elif author in STACKS and list(module._modules) == ["layers"]:
         check_traceable(module, x)
         if not isinstance(module.layers, nn.ModuleList | nn.Sequential):
             raise ModelError(f"{label}.layers is not a list of layers")
@@ -134,9 +134,9 @@ def _known_kan(module: Any, x: Tensor, label: str, prefix: str, trace_parts: tor
         check_traceable(module, x)
         try:
             if kind is None:
-                _append_pykan(chain, module, weights, prefix)
+                append_live_pykan(chain, module, weights, prefix)
             else:
-                kind.append(chain, weights, _Live(module), label)
+                kind.append(chain, weights, LiveSettings(module), label)
         except (AttributeError, TypeError, IndexError) as error:
             raise ModelError(f"{label} lacks the attributes of upstream's {author}") from error
         weights.check_all_read()
@@ -158,7 +158,7 @@ def _check_kinks(module: nn.Module, x: Tensor, expected: Counter[str], label: st
         raise ModelError(f"{label} calls {next(iter(extra))}, which upstream's class does not")
 
 
-def _append_pykan(chain: Chain, model: Any, weights: Weights, prefix: str) -> None:
+def append_live_pykan(chain: Chain, model: Any, weights: Weights, prefix: str) -> None:
     for key, author in _PYKAN_PARTS.items():
         if any(author_of(layer) != author for layer in getattr(model, key)):
             raise ModelError(f"{prefix}{key} holds a layer that is hooked, or is not pykan's")
@@ -181,7 +181,7 @@ def _formula(activation: Any) -> Expr:
     return expr
 
 
-class _Live:
+class LiveSettings:
     """Settings as a live layer's attributes have them."""
 
     def __init__(self, layer: Any) -> None:

@@ -12,7 +12,6 @@ from ...bases import formulas
 from ...bases.expression import Expr, Z, apply
 from ...bases.formulas import ACTIVATIONS
 from ..layers.chain import Chain
-from ..layers.weights import Weights
 
 _NAMED: dict[str, tuple[Any, ...]] = {
     "silu": (nn.SiLU, functional.silu),
@@ -49,7 +48,7 @@ def activation_of(function: Any) -> Expr | None:
 
 def append_torch_layer(chain: Chain, layer: Any, shape: tuple[int, ...], label: str) -> bool:
     """Append a layer whose input has ``shape``, without the batch axis. False if it is not one that is known here."""
-    kind, weights = type(layer), Weights(layer.state_dict())
+    kind, weights = type(layer), chain.weights_of(layer)
     if kind in _TRANSPARENT:
         return True
     if (expr := activation_of(layer)) is not None:
