@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .display import Displayed, View, above, below
 
-@dataclass(frozen=True, eq=False)
-class Bounds:
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bounds(Displayed):
     """Arrays have one entry for each requested output, and a leading batch axis if the boxes had one."""
 
     #: Certified: the outputs lie between these for every real input of the query.
@@ -40,3 +42,18 @@ class Bounds:
             else value
             for name, value in values.items()
         }
+
+    def _view(self) -> View:
+        # Bounds are rounded outward and attained values inward, so that what is printed is true too.
+        columns = [("lower", self.lower, below), ("upper", self.upper, above)]
+        if self.attained_lower is not None and self.attained_upper is not None:
+            columns += [("attained_lower", self.attained_lower, above), ("attained_upper", self.attained_upper, below)]
+
+        def row(index: int) -> list[str]:
+            place = np.unravel_index(index, self.lower.shape)
+            return [*map(str, place), *(rounded(values[place]) for _, values, rounded in columns)]
+
+        method = self.method if self.engine == "native" else f"{self.method} ({self.engine})"
+        header = [*["box", "index"][-self.lower.ndim :], *(name for name, _, _ in columns)]
+        headline = f"Bounds by {method}: {self.status} in {self.seconds:.2f} s"
+        return View(headline, header, self.lower.size, row, notes=self.notes)

@@ -30,11 +30,17 @@ from ..properties.vnnlib.whole_batch import as_declared
 from ..properties.witness import Found, Replay, Witness
 from ..search.decision import Case, decide
 from . import arguments
+from .display import Displayed, View, vector
 from .models import network_of
 
+_MEANINGS = {
+    "unsat": "No input meets the property's assertions.",
+    "sat": "This input meets the property's assertions.",
+}
 
-@dataclass(frozen=True, eq=False)
-class Verdict:
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verdict(Displayed):
     #: ``unsat`` (no input meets the property's assertions), ``sat``, ``unknown`` or ``timed-out``.
     verdict: str
     #: With ``sat``: an input [inputs] that meets them, and the [outputs] that its replay gave.
@@ -42,6 +48,12 @@ class Verdict:
     outputs: NDArray[np.float64] | None
     seconds: float
     notes: tuple[str, ...]
+
+    def _view(self) -> View:
+        lines = [_MEANINGS.get(self.verdict, "Nothing was proved, and no counterexample was confirmed.")]
+        if self.counterexample is not None and self.outputs is not None:
+            lines += [f"counterexample: {vector(self.counterexample)}", f"outputs: {vector(self.outputs)}"]
+        return View(f"Verdict: {self.verdict} in {self.seconds:.2f} s", lines=lines, notes=self.notes)
 
 
 @out_of_memory_as_error()

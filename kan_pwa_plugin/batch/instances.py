@@ -15,6 +15,7 @@ from google.protobuf.message import DecodeError
 from onnx import ModelProto
 
 from ..api import arguments
+from ..api.display import Displayed, View, notes_of, tally
 from ..api.verification import verify
 from ..clock import Deadline
 from ..errors import InputError, KanPwaError
@@ -35,8 +36,8 @@ DEFAULT_SECONDS = 60.0
 _LARGEST_MODEL = 2**31
 
 
-@dataclass(frozen=True)
-class InstanceResults:
+@dataclass(frozen=True, repr=False)
+class InstanceResults(Displayed):
     #: The instances that are answered, in order, by the columns of the results file.
     rows: list[Record]
     #: How many instances there are, which is more than the rows after Ctrl-C, and how many an earlier run answered.
@@ -47,6 +48,16 @@ class InstanceResults:
     def counts(self) -> dict[str, int]:
         found = Counter(row["verdict"] for row in self.rows)
         return {verdict: found[verdict] for verdict in ("unsat", "sat", "unknown", "timed-out", "error")}
+
+    def _view(self) -> View:
+        names = "instance", "model", "property", "verdict"
+
+        def cells(index: int) -> list[str]:
+            row = self.rows[index]
+            return [*(str(row[name]) for name in names), "" if row["seconds"] is None else f"{row['seconds']:.2f}"]
+
+        headline = f"Instances: {tally(self.counts, self.total)}"
+        return View(headline, [*names, "seconds"], len(self.rows), cells, notes=notes_of(self.rows, "instance"))
 
 
 def run_instances(

@@ -4,7 +4,7 @@ import copy
 import itertools
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from ..api import arguments
+from ..api.display import Displayed, View, below, notes_of, tally
 from ..api.models import network_of
 from ..clock import Deadline
 from ..errors import InputError
@@ -31,8 +32,8 @@ _BATCH = 128
 _READING_ERROR = 1e-3
 
 
-@dataclass(frozen=True)
-class Robustness:
+@dataclass(frozen=True, repr=False)
+class Robustness(Displayed):
     #: The samples that are answered, in order, by the columns of the results file.
     rows: list[Record]
     #: How many samples there are, which is more than the rows after Ctrl-C, and how many an earlier run answered.
@@ -55,6 +56,19 @@ class Robustness:
     def radii(self) -> np.ndarray:
         """[row] the largest radius that was proved, or 0."""
         return np.array([row["radius"] or 0.0 for row in self.rows])
+
+    def _view(self) -> View:
+        formats: dict[str, Callable[[Any], str]] = dict.fromkeys(("sample", "label", "predicted", "status"), str)
+        formats |= {"margin": below, "radius": below}
+
+        def cells(index: int) -> list[str]:
+            row = self.rows[index]
+            return ["" if row[name] is None else written(row[name]) for name, written in formats.items()]
+
+        share = "Certified accuracy" if self.labelled else "No labels were given. Predictions certified"
+        lines = [f"{share}: {self.counts['certified']:,} of {self.total:,}"]
+        headline = f"Robustness: {tally(self.counts, self.total)}"
+        return View(headline, list(formats), len(self.rows), cells, lines, notes_of(self.rows, "sample"))
 
 
 def certify(

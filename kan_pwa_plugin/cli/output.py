@@ -1,13 +1,11 @@
 """Results on stdout, and everything else on stderr. Text is never read as markup or escapes."""
 
 import json
-import math
 import re
 import sys
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 import click
@@ -16,6 +14,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ..api.display import above as above
+from ..api.display import below as below
 from ..escaping import printable
 from ..progress import showing_progress, task
 
@@ -61,21 +61,6 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], text: Seque
         console.print(table)
     for line in captured.get().splitlines():
         click.echo(line.rstrip())
-
-
-def below(value: float, digits: int = 7) -> str:
-    """A lower bound in few digits that is still one."""
-    return _rounded(value, digits, ROUND_FLOOR)
-
-
-def above(value: float, digits: int = 7) -> str:
-    return _rounded(value, digits, ROUND_CEILING)
-
-
-def _rounded(value: float, digits: int, direction: str) -> str:
-    if math.isfinite(value):
-        value = float(Context(digits, direction).create_decimal(repr(float(value))))
-    return f"{value:.{digits}g}"
 
 
 def announce(description: str) -> None:
