@@ -5,7 +5,7 @@ first use, so that ``kan-pwa --help`` does not wait for torch.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
@@ -36,14 +36,42 @@ _HOMES = {
     "add_kan_constr": "api.optimisation",
     "write_milp": "api.optimisation",
 }
-__all__ = sorted(_HOMES)
 
+if TYPE_CHECKING:
+    # Editors and type checkers read these imports, which a test keeps in step with _HOMES. They do not see the other
+    # branch, so they also report a misspelt name.
+    from .abstraction.abstraction import Abstraction as Abstraction
+    from .api.analysis import feature_effects as feature_effects
+    from .api.bounding import bounds as bounds
+    from .api.models import abstract as abstract
+    from .api.models import export as export
+    from .api.optimisation import add_kan_constr as add_kan_constr
+    from .api.optimisation import write_milp as write_milp
+    from .api.results import Bounds as Bounds
+    from .api.rewriting import rewrite_property as rewrite_property
+    from .api.verification import Verdict as Verdict
+    from .api.verification import replay as replay
+    from .api.verification import verify as verify
+    from .bases.basis import Basis as Basis
+    from .batch.instances import run_instances as run_instances
+    from .batch.robustness import certify as certify
+    from .errors import DomainError as DomainError
+    from .errors import InputError as InputError
+    from .errors import KanPwaError as KanPwaError
+    from .errors import MissingDependencyError as MissingDependencyError
+    from .errors import ModelError as ModelError
+    from .errors import SolverError as SolverError
+    from .formats import register_basis as register_basis
+    from .loading import load as load
+    from .network.graph import Network as Network
+    from .numerics.interval import Interval as Interval
+else:
+    __all__ = sorted(_HOMES)
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
