@@ -29,10 +29,35 @@ def load(
     layernorm_eps: float | None = None,
     family: str | None = None,
 ) -> Network | Abstraction:
-    """Read an ONNX file, a checkpoint, a state dict, an ``nn.Module``, or a saved abstraction.
+    """Read a model or a saved abstraction.
 
-    ``example_input`` is a batch that a module accepts, for when its input shape is not evident. The other options
-    give what a state dict does not record; the network's ``assumptions`` list those that were needed and left out.
+    A module or an ONNX file is compared with the network that was read from it, and refused if they differ. The last
+    four options give what a state dict does not record; the network's ``assumptions`` list those that were needed and
+    left out.
+
+    Args:
+        source: The path of an ONNX file, a checkpoint or a saved abstraction; or an ``nn.Module``, a state dict or an
+            ``onnx.ModelProto``. A ``Network`` or an ``Abstraction`` is returned as it is.
+        example_input: A batch that the module accepts, for when its input shape is not evident.
+        rbf_width: The width of the radial basis functions: one number, or one for each layer. By default it is the grid
+            spacing for FastKAN, and 1 for FasterKAN.
+        base_activation: The activation of the base branch, such as ``"relu"``. By default it is what a stored
+            configuration names, or else ``"silu"``.
+        layernorm_eps: The epsilon of the LayerNorms, 1e-5 by default.
+        family: ``"fastkan"`` or ``"fasterkan"``, whose state dicts can have the same keys.
+
+    Returns:
+        A ``Network``, or an ``Abstraction`` if the source is one.
+
+    Raises:
+        ModelError: The model cannot be read faithfully. The message names the operator or key at fault.
+        InputError: The source is no kind of model, an option does not apply to it, or ``example_input`` is needed.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> net = kp.load("examples/demo.onnx")
+        >>> net.inputs, net.outputs
+        (2, 1)
     """
     if isinstance(source, Network | Abstraction):
         return source

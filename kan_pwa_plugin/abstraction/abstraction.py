@@ -22,22 +22,50 @@ from .relu_form import in_float32
 
 @dataclass(frozen=True)
 class Summary:
-    """How the pieces were spent."""
+    """How an abstraction's pieces were spent.
+
+    Attributes:
+        allocation: ``"knapsack"`` or ``"uniform"``.
+        breakpoints: ``"neuron"`` or ``"edge"``.
+        sensitivities: ``"backward"`` or ``"lipschitz"``.
+        units: The number of neurons or edges that were given pieces.
+        pieces: The number of pieces in all.
+        objective: Σ sensitivity × error on the grid, which the knapsack minimises.
+        gap: How far above its optimum ``objective`` may be.
+    """
 
     allocation: str
     breakpoints: str
     sensitivities: str
     units: int
     pieces: int
-    #: Σ sensitivity × error on the grid, which the knapsack minimises, and how far above its optimum that may be.
     objective: float
     gap: float
 
 
 class Abstraction:
-    """A ReLU network with bounded errors that covers every behaviour of a network on the box ``lower`` … ``upper``.
+    """A ReLU network with bounded errors that covers every behaviour of a network on one box.
 
-    Calling it evaluates the ReLU network without its errors.
+    Get one from ``abstract`` or ``load``. Calling it evaluates the ReLU network without its errors, and takes what a
+    ``Network`` takes.
+
+    Attributes:
+        lower: The lower ends of its domain, the box on which it holds.
+        upper: The upper ends.
+        inputs: The number of inputs.
+        outputs: The number of outputs.
+        error_bound: For each output, a certified bound on |network(x) − abstraction(x)| over the whole box.
+        summary: How the pieces were spent.
+        assumptions: What was assumed in reading the network.
+        notes: Sentences that say so if ``error_bound`` is large beside the output range, and why.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> net = kp.load("examples/demo.onnx")
+        >>> abstraction = kp.abstract(net, -0.5, 0.5, pieces=12)
+        >>> print(abs(net([0.1, 0.2]) - abstraction([0.1, 0.2])) <= abstraction.error_bound)
+        [ True]
+        >>> abstraction.save("demo.pwa.onnx")
     """
 
     def __init__(
@@ -86,7 +114,17 @@ class Abstraction:
         return f"Abstraction({self.inputs} inputs, {self.outputs} outputs, {self.summary.pieces} pieces)"
 
     def save(self, path: PathLike, errors: str = "node") -> None:
-        """Write ONNX, with the errors in a ``"node"`` of their own or as extra ``"inputs"``."""
+        """Write the abstraction as ONNX in float32, with its errors widened to cover that rounding.
+
+        Args:
+            path: The file to write. ``load`` opens it again.
+            errors: ``"node"`` puts each layer's errors in a node of their own. ``"inputs"`` makes them extra inputs,
+                for a verifier that knows only Gemm, Relu and Add.
+
+        Raises:
+            InputError: ``errors`` is neither of these, or the file cannot be written.
+            DomainError: The abstraction has numbers too large for float32.
+        """
         if errors not in ("node", "inputs"):
             raise InputError(f"errors must be 'node' or 'inputs', not {errors!r}")
         record: dict[str, Any] = {

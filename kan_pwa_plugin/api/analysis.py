@@ -26,10 +26,35 @@ def feature_effects(
     timeout: float | None = None,
     device: str = "auto",
 ) -> Bounds:
-    """Bound one ``output`` as each input in turn ranges from ``lower`` to ``upper``, the others held at ``baseline``.
+    """Bound how far each input on its own can move an output.
 
-    The result's arrays have an entry for each input, and ``upper − lower`` is a certified limit on that input's
-    effect. The baseline is the middle of the box unless given.
+    Each input in turn ranges over its side of the box, while the others are held at the baseline. This says nothing of
+    what inputs do together.
+
+    Args:
+        model: A network or an abstraction, or anything that ``load`` reads, such as a path or an ``nn.Module``.
+        lower: The lower ends of the input box: one number for all inputs, or one for each, flat or in the input's
+            shape.
+        upper: The upper ends, in the same form.
+        output: The index of the output.
+        baseline: The point at which the other inputs are held. By default it is the middle of the box.
+        timeout: Seconds for the bounding. By default there is no limit.
+        device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+
+    Returns:
+        A ``Bounds`` whose arrays have an entry for each input. ``upper - lower`` is a certified limit on that input's
+        effect.
+
+    Raises:
+        InputError: The box, the baseline or an option is malformed.
+        ModelError: The model cannot be read faithfully.
+        DomainError: The box leaves an abstraction's domain, or an activation is not finite on it.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> effects = kp.feature_effects("examples/demo.onnx", -1, 1, baseline=[0.2, 0.0])
+        >>> print((effects.upper - effects.lower).argmax())  # the input that matters most
+        0
     """
     subject = load(model)
     network = network_in(subject)

@@ -55,18 +55,63 @@ def bounds(
     sensitivities: str | None = None,
     max_subproblems: int | None = None,
 ) -> Bounds:
-    """Bound the outputs of a network or an abstraction on the box ``lower`` … ``upper``, or on a batch of boxes.
+    """Certify a lower and an upper bound on each output, for every input in a box.
 
-    ``outputs`` picks outputs by index. ``specs`` [k, outputs] or [batch, k, outputs] bounds linear functions of them
-    instead. ``constraints=(A, b)`` keeps only the inputs with A @ x ≤ b.
+    Start with ``"crown"``, and use ``"bab"`` if that is too loose. When time runs out, or on Ctrl-C, the best bounds so
+    far are returned, and they hold.
 
-    ``timeout`` covers the whole call, and the best sound bound is returned when it runs out, or on Ctrl-C. ``milp``
-    and ``bab`` stop when the certified width is within 1 + ``gap`` times the attained one, and by default after 60 s.
-    ``max_subproblems`` limits each box's search by work in place of that default time, so that every run gives the same
-    result, whatever the machine's speed.
+    A network's own curves are bounded, unless you give ``pieces``, ``budget``, ``max_error``, ``allocation="uniform"``
+    or ``breakpoints="edge"``. Then it is abstracted as by ``abstract``, and that one abstraction is bounded.
 
-    A network's curves are relaxed directly on the box. With a number of pieces, ``allocation="uniform"`` or
-    ``breakpoints="edge"``, it is abstracted as by :func:`abstract` and that one abstraction is bounded.
+    Args:
+        model: A network or an abstraction, or anything that ``load`` reads, such as a path or an ``nn.Module``.
+        lower: The lower ends of the input box: one number for all inputs, or one for each, flat or in the input's
+            shape. A leading axis makes a batch of boxes.
+        upper: The upper ends, in the same form.
+        method: ``"ibp"`` passes intervals from layer to layer. ``"crown"`` is one backward pass of linear bounds.
+            ``"alpha-crown"`` tightens that by a dual ascent and a semidefinite bound. ``"milp"`` solves mixed-integer
+            linear programs. ``"bab"`` is branch and bound, and usually the tightest in a given time.
+        outputs: The indices of the outputs to bound. By default, all.
+        specs: Linear functions of the outputs to bound instead, of shape (k, outputs) or (batch, k, outputs). A
+            difference of two outputs is tighter this way than by subtracting their bounds.
+        constraints: A pair ``(A, b)``, to keep only the inputs with ``A @ x <= b``.
+        timeout: Seconds for the whole call. By default ``"milp"`` and ``"bab"`` have 60, and the others no limit.
+        gap: ``"milp"`` and ``"bab"`` stop when the certified width is within 1 + ``gap`` times the attained width.
+        engine: ``"native"``, or ``"lirpa"`` to have auto_LiRPA compute the bounds.
+        solver: For ``"milp"``: ``"highs"``, ``"gurobi"``, or ``"auto"``, which takes Gurobi if it is installed and its
+            licence allows the model.
+        formulation: How the pieces are encoded: ``"incremental"``, whose relaxation is tighter, or ``"big-m"``.
+        device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        pieces: Abstract first, with this many pieces for each unit on average.
+        budget: Abstract first, with this many pieces in all.
+        max_error: Abstract first, with enough pieces for this error bound.
+        allocation: ``"knapsack"`` or ``"uniform"``, as in ``abstract``.
+        breakpoints: ``"neuron"`` or ``"edge"``, as in ``abstract``.
+        sensitivities: ``"backward"`` or ``"lipschitz"``, as in ``abstract``.
+        max_subproblems: Limits each box's search by work in place of the default time, so that every run gives the same
+            result, whatever the machine's speed.
+
+    Returns:
+        A ``Bounds``. Its arrays ``lower`` and ``upper`` are certified, and ``status`` says why the method stopped.
+        After a search on a network, ``attained_lower`` and ``attained_upper`` are values that it takes, at the inputs
+        ``argmin`` and ``argmax``.
+
+    Raises:
+        InputError: A box or an option is malformed, no input meets the constraints, or the job is too large for the
+            memory.
+        ModelError: The model cannot be read faithfully.
+        DomainError: The box leaves an abstraction's domain, or an activation is not finite on it.
+        SolverError: The solver or engine cannot take the problem.
+        MissingDependencyError: Gurobi or auto_LiRPA was asked for and is not installed.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> quick = kp.bounds("examples/demo.onnx", -0.5, 0.5)
+        >>> tight = kp.bounds("examples/demo.onnx", -0.5, 0.5, method="bab", gap=0.01)
+        >>> tight.status
+        'optimal'
+        >>> print(tight.upper < quick.upper)
+        [ True]
     """
     method = arguments.choice("method", method, METHODS)
     engine = arguments.choice("engine", engine, ("native", "lirpa"))

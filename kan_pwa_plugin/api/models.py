@@ -26,7 +26,23 @@ def network_of(model: Any, purpose: str) -> Network:
 
 @out_of_memory_as_error()
 def export(model: Any, path: PathLike) -> None:
-    """Write a network as ONNX, after checking that onnxruntime reproduces it."""
+    """Write a network as ONNX, after checking that onnxruntime reproduces it.
+
+    Args:
+        model: A network, or anything that ``load`` reads as one, such as a path or an ``nn.Module``.
+        path: The file to write. It is replaced atomically.
+
+    Raises:
+        ModelError: The model cannot be read faithfully, or onnxruntime does not reproduce it.
+        InputError: The model is an abstraction, which has its own ``save``, or the file cannot be written.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> import torch
+        >>> kp.export(torch.nn.Sequential(torch.nn.Linear(3, 2), torch.nn.Tanh()), "model.onnx")
+        >>> kp.load("model.onnx").inputs
+        3
+    """
     exporting.export(network_of(model, "export"), path)
 
 
@@ -47,12 +63,43 @@ def abstract(
 ) -> Abstraction:
     """Replace every activation by a piecewise affine function and a certified error, on a box.
 
-    Give one of ``pieces`` (the average per unit, 5 by default), ``budget`` (the total) and ``max_error`` (the
-    fewest pieces whose ``error_bound`` is within it). ``allocation`` is ``"knapsack"`` or ``"uniform"``.
-    ``breakpoints`` is ``"neuron"``, where the splines that leave a neuron share them and are one unit, or ``"edge"``.
-    ``sensitivities`` is ``"backward"``, which aims at tight bounds on this box, or the paper's ``"lipschitz"``, which
-    aims at a small ``error_bound`` and is the default with ``"edge"`` or ``max_error``. ``output_weights`` says which
-    outputs matter. If ``error_bound`` is large beside the output range, a warning and the result's ``notes`` say why.
+    The result is a ReLU network for other verifiers and for MILPs; ``bounds`` and ``verify`` do not need one. Give at
+    most one of ``pieces``, ``budget`` and ``max_error``.
+
+    Args:
+        model: A network, or anything that ``load`` reads as one, such as a path or an ``nn.Module``.
+        lower: The lower ends of the input box: one number for all inputs, or one for each, flat or in the input's
+            shape.
+        upper: The upper ends, in the same form.
+        pieces: The average number of pieces for each unit, 5 by default. ``breakpoints`` says what a unit is.
+        budget: The total number of pieces.
+        max_error: Use as few pieces as are found to keep ``error_bound`` within this.
+        allocation: ``"knapsack"``, the default, gives more pieces to the units whose errors matter more. ``"uniform"``
+            gives each unit the same number.
+        breakpoints: With ``"neuron"``, the default, the splines that leave a neuron share their breakpoints and are one
+            unit. With ``"edge"``, each spline is a unit.
+        sensitivities: How a unit's error is weighed. ``"backward"`` aims at tight bounds on this box. ``"lipschitz"``
+            aims at a small ``error_bound``, and is the default with ``"edge"`` or ``max_error``.
+        output_weights: How much each output matters: a number for each, none negative and not all zero.
+        device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+
+    Returns:
+        An ``Abstraction`` that covers every behaviour of the network on the box.
+
+    Raises:
+        InputError: The box or an option is malformed, the budget or the error cannot be met, or the model is already an
+            abstraction.
+        ModelError: The model cannot be read faithfully.
+        DomainError: An activation is not finite on the box.
+
+    Warns:
+        UserWarning: ``error_bound`` is large beside the output range. The warning and the result's ``notes`` say why.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> abstraction = kp.abstract("examples/demo.onnx", -0.5, 0.5, max_error=0.1)
+        >>> print(abstraction.error_bound <= 0.1)
+        [ True]
     """
     network = network_of(model, "abstract")
     box = arguments.one_box(network, lower, upper)

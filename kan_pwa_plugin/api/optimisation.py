@@ -20,21 +20,54 @@ from .models import abstract
 
 @dataclass(frozen=True, eq=False)
 class KanConstraints:
-    """What :func:`add_kan_constr` added."""
+    """What ``add_kan_constr`` added.
 
-    #: The output variables, which were made if none were given.
+    Attributes:
+        y: The output variables, as an ``MVar``. They were made if none were given.
+        abstraction: What was encoded. At every solution, ``y`` is within twice its ``error_bound`` of the network's
+            output.
+    """
+
     y: Any
-    #: What was encoded. At every solution, y is within twice its ``error_bound`` of the network's output.
     abstraction: Abstraction
 
 
 def add_kan_constr(
     model: Any, network: Any, x: Any, y: Any = None, *, pieces: float | None = None, formulation: str = "incremental"
 ) -> KanConstraints:
-    """Constrain the variables ``y`` of a ``gurobipy.Model`` to be the network's output at the variables ``x``.
+    """Constrain variables of a Gurobi model to be a network's inputs and outputs.
 
-    The network is abstracted with ``pieces`` on the bounds of ``x``, which must be finite; for other options, pass an
-    abstraction. Every true pair (x, network(x)) stays feasible, so the model is a relaxation of the exact one.
+    The network is abstracted on the bounds of ``x``. Every true pair (x, network(x)) stays feasible, so the model is a
+    relaxation of the exact one.
+
+    Args:
+        model: The ``gurobipy.Model`` to add to.
+        network: A network, or anything that ``load`` reads. Pass an abstraction to choose its other options.
+        x: The input variables: an ``MVar``, a ``Var``, or a list or dictionary of them. Their bounds must be finite;
+            with an abstraction, a missing bound is taken from its domain.
+        y: The output variables, in the same form. By default they are made.
+        pieces: The average number of pieces for each unit, 5 by default.
+        formulation: How the pieces are encoded: ``"incremental"``, whose relaxation is tighter, or ``"big-m"``.
+
+    Returns:
+        A ``KanConstraints``, with the output variables ``y`` and the ``abstraction`` that was encoded.
+
+    Raises:
+        InputError: The variables do not fit the network or lack bounds, or an option is malformed.
+        ModelError: The network cannot be read faithfully.
+        DomainError: The bounds of ``x`` leave an abstraction's domain, or an activation is not finite within them.
+        MissingDependencyError: gurobipy is not installed.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> import gurobipy as gp
+        >>> model = gp.Model(env=gp.Env(params={"OutputFlag": 0}))
+        >>> x = model.addMVar(2, lb=-0.5, ub=0.5)
+        >>> added = kp.add_kan_constr(model, "examples/demo.onnx", x)
+        >>> model.setObjective(added.y.sum(), gp.GRB.MAXIMIZE)
+        >>> model.optimize()
+        >>> model.Status == gp.GRB.OPTIMAL  # model.ObjBound now bounds the output from above
+        True
     """
     gp = gurobi.gurobipy()
     if not isinstance(model, gp.Model):
@@ -69,7 +102,30 @@ def write_milp(
     pieces: float | None = None,
     formulation: str = "incremental",
 ) -> None:
-    """Write the MILP that bounds one ``output`` on a box, as ``.mps`` or ``.lp``. Its variables are x_i and y_j."""
+    """Write the mixed-integer linear program that bounds one output on a box, for any solver.
+
+    Its input variables are named ``x_i`` and its output variables ``y_j``.
+
+    Args:
+        model: A network or an abstraction, or anything that ``load`` reads, such as a path or an ``nn.Module``.
+        lower: The lower ends of the input box: one number for all inputs, or one for each, flat or in the input's
+            shape.
+        upper: The upper ends, in the same form.
+        path: The file to write, whose name ends in ``.mps`` or ``.lp``.
+        output: The index of the output that is the objective.
+        maximise: Whether the optimum is an upper bound. By default it is a lower bound.
+        pieces: The average number of pieces for each unit of a network, 5 by default.
+        formulation: How the pieces are encoded: ``"incremental"``, whose relaxation is tighter, or ``"big-m"``.
+
+    Raises:
+        InputError: The box, an option or the file's name is malformed, or the file cannot be written.
+        ModelError: The model cannot be read faithfully.
+        DomainError: The box leaves an abstraction's domain, or an activation is not finite on it.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> kp.write_milp("examples/demo.onnx", -0.5, 0.5, "demo.lp", maximise=True)
+    """
     if Path(path).suffix not in (".mps", ".lp"):
         raise InputError(f"the name of a MILP file must end in .mps or .lp, not {Path(path).name!r}")
     abstraction, encoding = _encoded(load(model), lower, upper, pieces, formulation)

@@ -12,9 +12,29 @@ from .verification import property_of
 
 
 def rewrite_property(abstraction: Abstraction, property: Any, path: PathLike) -> tuple[str, ...]:
-    """Write ``property`` as VNN-LIB 1.0 for the graph of ``abstraction.save(..., errors="inputs")``, and return notes.
+    """Write a property as VNN-LIB 1.0 for an abstraction that was saved with ``errors="inputs"``.
 
-    ``unsat`` for that pair proves the property of the network. ``sat`` must be replayed on the network.
+    That graph has an extra input for each error, and the new property bounds those too. Another verifier's ``unsat``
+    for the pair proves the property of the network. Its ``sat`` must be checked with ``replay``.
+
+    Args:
+        abstraction: What ``abstract`` returned, or a saved abstraction opened by ``load``.
+        property: The path of a VNN-LIB file, or its text.
+        path: The file to write.
+
+    Returns:
+        Notes, one sentence each: what was assumed, and what another verifier may not read.
+
+    Raises:
+        InputError: The first argument is no abstraction, the property is malformed or contradicts itself, or the file
+            cannot be written.
+        DomainError: The property's inputs leave the abstraction's domain.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> abstraction = kp.abstract("examples/demo.onnx", -0.5, 0.5, pieces=12)
+        >>> abstraction.save("plain.onnx", errors="inputs")
+        >>> notes = kp.rewrite_property(abstraction, "examples/holds.vnnlib", "plain.vnnlib")
     """
     if not isinstance(abstraction, Abstraction):
         raise InputError("rewrite_property needs an abstraction; make one with abstract()")

@@ -41,9 +41,24 @@ _MEANINGS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Verdict(Displayed):
-    #: ``unsat`` (no input meets the property's assertions), ``sat``, ``unknown`` or ``timed-out``.
+    """The answer to a VNN-LIB property, as ``verify`` and ``replay`` return it.
+
+    Attributes:
+        verdict: ``"unsat"`` if no input meets the property's assertions, ``"sat"`` if one does, or else ``"unknown"``
+            or ``"timed-out"``.
+        counterexample: With ``"sat"``, a flat input that meets them. Otherwise None.
+        outputs: With ``"sat"``, the outputs that the replay of that input gave. Otherwise None.
+        seconds: How long the call took.
+        notes: What was assumed in reading the model, and why a verdict is ``"unknown"``.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> result = kp.verify("examples/demo.onnx", "examples/fails.vnnlib")
+        >>> result.verdict, result.counterexample.shape
+        ('sat', (2,))
+    """
+
     verdict: str
-    #: With ``sat``: an input [inputs] that meets them, and the [outputs] that its replay gave.
     counterexample: NDArray[np.float64] | None
     outputs: NDArray[np.float64] | None
     seconds: float
@@ -60,12 +75,34 @@ class Verdict(Displayed):
 def verify(
     model: Any, property: Any, timeout: float | None = 60, *, device: str = "auto", max_subproblems: int | None = None
 ) -> Verdict:
-    """Decide a VNN-LIB 1.0 or 2.0 property, given as a path or as its text.
+    """Decide a VNN-LIB 1.0 or 2.0 property.
 
-    A property describes the counterexample. ``unsat`` is proved over the real numbers. ``sat`` comes with an input that
-    was replayed in onnxruntime; an abstraction has nothing to replay on, and never gives ``sat``. ``timeout`` covers
-    the whole call, and Ctrl-C gives ``unknown``. So does reaching ``max_subproblems``, which with ``timeout=None``
-    makes every run give the same result.
+    A property describes the counterexample, so ``"unsat"`` means that the network is safe. That is proved over the real
+    numbers. ``"sat"`` comes with an input that was replayed in onnxruntime; an abstraction has nothing to replay on,
+    and never gives ``"sat"``. Ctrl-C gives ``"unknown"``.
+
+    Args:
+        model: A network or an abstraction, or anything that ``load`` reads, such as a path or an ``nn.Module``.
+        property: The path of a VNN-LIB file, or its text.
+        timeout: Seconds for the whole call, or None for no limit.
+        device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        max_subproblems: Limits the search by work, and gives ``"unknown"`` when it is reached. With ``timeout=None``,
+            every run then gives the same result.
+
+    Returns:
+        A ``Verdict``, whose ``verdict`` is ``"unsat"``, ``"sat"``, ``"unknown"`` or ``"timed-out"``. With ``"sat"`` it
+        has the ``counterexample`` and its ``outputs``.
+
+    Raises:
+        InputError: The property is malformed, leaves an input unbounded or does not fit the model, or an option is
+            malformed.
+        ModelError: The model cannot be read faithfully.
+        DomainError: The property's inputs leave an abstraction's domain, or an activation is not finite on them.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> kp.verify("examples/demo.onnx", "examples/holds.vnnlib").verdict
+        'unsat'
     """
     deadline = Deadline(None if timeout is None else arguments.number("timeout", timeout, finite=False))
     subject, place = load(model), arguments.device_of(device)
@@ -92,9 +129,29 @@ def verify(
 
 
 def replay(model: Any, property: Any, counterexample: Any) -> Verdict:
-    """Check another tool's counterexample, a file or an input, on the original model: ``sat``, or else ``unknown``.
+    """Check another tool's counterexample on the original model.
 
-    It is first moved to the nearest input of the model's type in the property's box.
+    The input is first moved to the nearest one of the model's floating type in the property's box.
+
+    Args:
+        model: A network, or anything that ``load`` reads as one, such as a path or an ``nn.Module``.
+        property: The path of a VNN-LIB file, or its text.
+        counterexample: An input, or the path of a file that holds one, such as ``((X_0 0.5) (X_1 -0.25))``. Entries
+            beyond the model's inputs are taken for an abstraction's errors, and left out.
+
+    Returns:
+        A ``Verdict``: ``"sat"`` if the input is confirmed, or else ``"unknown"`` with a note that says why not.
+
+    Raises:
+        InputError: The property or the counterexample is malformed or does not fit the model, or the model is an
+            abstraction.
+        ModelError: The model cannot be read faithfully.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> found = kp.verify("examples/demo.onnx", "examples/fails.vnnlib")
+        >>> kp.replay("examples/demo.onnx", "examples/fails.vnnlib", found.counterexample).verdict
+        'sat'
     """
     clock, query = Deadline(), property_of(property)
     network = as_declared(network_of(model, "replay"), query)

@@ -11,24 +11,42 @@ from ..numerics.interval import Interval
 
 
 class Basis(ABC):
-    """Functions φ_1 … φ_size of one variable. They may differ from neuron to neuron.
+    """Functions φ_1 … φ_size of one variable, which may differ from neuron to neuron.
 
-    A family gives its values and, on cells, a derivative interval and a curvature bound. Parameters are float64
-    tensor attributes that broadcast against [neuron, basis, point], so that :meth:`to` finds them.
+    Subclass it to bound a layer that ONNX cannot express, and pass it to ``register_basis``. A family gives its values
+    and, on cells, a derivative interval and optionally a curvature bound. Bounds are only as sound as those two.
+    Parameters are float64 tensor attributes that broadcast against (neuron, basis, point), so that ``to`` finds them.
 
-    The remaining attributes only guide where grid points go. A poor hint loosens a bound and cannot make it wrong.
+    The attributes after ``size`` only guide where grid points go. A poor hint loosens a bound and cannot make it wrong.
+
+    Attributes:
+        size: The number of functions.
+        scale: The length over which the functions change shape. Grids put a fixed number of points on it.
+        support: The interval outside which the functions are constant or linear, or all but. Its ends have one entry,
+            or one for each neuron.
+        reach: Without a support, grid points thin out geometrically beyond this distance from zero.
+        kinks: The places where a derivative jumps, of shape (neuron or 1, kink). They become grid points.
+        piecewise_linear: Whether the functions are continuous, and affine between the kinks, so that no other grid
+            point is needed.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> import torch
+        >>> class Square(kp.Basis):
+        ...     size = 1
+        ...     def values(self, z):
+        ...         return z.unsqueeze(-2) ** 2
+        ...     def derivative(self, lower, upper):
+        ...         return kp.Interval(2 * lower.unsqueeze(-2), 2 * upper.unsqueeze(-2))
+        >>> Square().values(torch.tensor([[1.0, 3.0]]))
+        tensor([[[1., 9.]]])
     """
 
     size: int
-    #: The length over which the functions change shape. Grids put a fixed number of points on it.
     scale: float = 1.0
-    #: [neuron or 1] ends of the interval outside which the functions are constant or linear, or all but.
     support: Interval | None = None
-    #: Without a support, grid points thin out geometrically beyond this distance from zero.
     reach: float = 3.0
-    #: [neuron or 1, kink] places where a derivative jumps. They become grid points.
     kinks: Tensor | None = None
-    #: Whether the functions are continuous, and affine between the kinks, so that no other grid point is needed.
     piecewise_linear: bool = False
 
     @property
@@ -38,14 +56,38 @@ class Basis(ABC):
 
     @abstractmethod
     def values(self, z: Tensor) -> Tensor:
-        """[..., neuron, point] -> [..., neuron, basis, point], differentiable in ``z``."""
+        """Evaluate every function, differentiably in ``z``.
+
+        Args:
+            z: Points, of shape (..., neuron, point).
+
+        Returns:
+            The values, of shape (..., neuron, basis, point).
+        """
 
     def derivative(self, lower: Tensor, upper: Tensor) -> Interval:
-        """Enclose φ' on the cells [..., neuron, cell] -> [..., neuron, basis, cell]; infinite across a jump."""
+        """Enclose φ' on each cell.
+
+        Args:
+            lower: The cells' left ends, of shape (..., neuron, cell).
+            upper: Their right ends.
+
+        Returns:
+            An interval of shape (..., neuron, basis, cell), which must be infinite across a jump.
+        """
         raise NotImplementedError(f"{self.name} must define derivative() or tabulate()")
 
     def curvature(self, lower: Tensor, upper: Tensor) -> Tensor | None:
-        """Bound |φ''| on the cells, shaped like :meth:`derivative`; infinite across a kink. None if unknown."""
+        """Bound |φ''| on each cell. This is optional, and makes bounds tighter.
+
+        Args:
+            lower: The cells' left ends, of shape (..., neuron, cell).
+            upper: Their right ends.
+
+        Returns:
+            Bounds of shape (..., neuron, basis, cell), which must be infinite across a kink, or None if they are
+            unknown.
+        """
         return None
 
     def ranges(self, lower: Tensor, upper: Tensor) -> Interval | None:

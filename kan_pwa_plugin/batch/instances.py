@@ -38,9 +38,17 @@ _LARGEST_MODEL = 2**31
 
 @dataclass(frozen=True, repr=False)
 class InstanceResults(Displayed):
-    #: The instances that are answered, in order, by the columns of the results file.
+    """The verdicts on a list of instances, as ``run_instances`` returns them.
+
+    Attributes:
+        rows: A dictionary for each instance that is answered, in order, with the keys ``instance``, ``model``,
+            ``property``, ``verdict``, ``seconds``, ``notes`` and ``counterexample``.
+        total: How many instances there are. After Ctrl-C this is more than the rows.
+        resumed: How many of them an earlier run answered.
+        counts: The number of rows with each verdict.
+    """
+
     rows: list[Record]
-    #: How many instances there are, which is more than the rows after Ctrl-C, and how many an earlier run answered.
     total: int
     resumed: int
 
@@ -69,12 +77,31 @@ def run_instances(
     scheduler: str | None = None,
     device: str = "auto",
 ) -> InstanceResults:
-    """Verify the rows ``model,property,timeout`` of a list, whose paths are relative to its folder.
+    """Verify every instance of a list in the format of VNN-COMP.
 
-    Verdicts are appended to the CSV file ``results`` as they come, and the same call resumes from it. An instance that
-    fails gets the verdict ``error``. ``timeout`` caps each row's own. ``workers`` is the number of local processes: by
-    default one for each CUDA device or else each core, and 0 for this process. ``scheduler`` is a Dask scheduler's
-    address.
+    An instance that fails gets the verdict ``"error"`` with its cause, and the run goes on.
+
+    Args:
+        instances: A CSV file of rows ``model,property,timeout``, whose paths are relative to its folder.
+        results: A CSV file to which verdicts are appended as they come. The same call resumes from it.
+        timeout: A cap on each row's own time, in seconds.
+        workers: The number of local processes, or 0 to work in this process. By default there is one for each CUDA
+            device, or else for each core.
+        scheduler: The address of a Dask scheduler, to use in place of local processes.
+        device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+
+    Returns:
+        An ``InstanceResults``, with the ``rows`` and the ``counts`` of each verdict.
+
+    Raises:
+        InputError: The list or an option is malformed, or ``results`` belongs to another job or cannot be written.
+        MissingDependencyError: A scheduler was given, and Dask is not installed.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> run = kp.run_instances("examples/instances.csv", workers=0)
+        >>> [row["verdict"] for row in run.rows]
+        ['unsat', 'sat']
     """
     cap = None if timeout is None else arguments.number("timeout", timeout)
     if scheduler is None:

@@ -34,12 +34,24 @@ _READING_ERROR = 1e-3
 
 @dataclass(frozen=True, repr=False)
 class Robustness(Displayed):
-    #: The samples that are answered, in order, by the columns of the results file.
+    """What was proved of each sample, as ``certify`` returns it.
+
+    Attributes:
+        rows: A dictionary for each sample that is answered, in order, with the keys ``sample``, ``label``,
+            ``predicted``, ``status``, ``margin`` (a lower bound on the label's lead), ``radius``, ``notes`` and
+            ``counterexample``.
+        total: How many samples there are. After Ctrl-C this is more than the rows.
+        resumed: How many of them an earlier run answered.
+        labelled: False if the data had no labels, and the network's own predictions were certified.
+        counts: The number of rows with each status: ``"certified"``, ``"unknown"``, ``"falsified"``,
+            ``"misclassified"`` and ``"error"``.
+        certified_accuracy: The share of all samples whose label provably wins on their whole box.
+        radii: For each row, the largest radius that was proved, or 0.
+    """
+
     rows: list[Record]
-    #: How many samples there are, which is more than the rows after Ctrl-C, and how many an earlier run answered.
     total: int
     resumed: int
-    #: False if the data had no labels, and the network's own predictions were certified.
     labelled: bool
 
     @property
@@ -89,11 +101,41 @@ def certify(
 ) -> Robustness:
     """Prove, for each sample, that its label has the strictly greatest output within ``radius`` in every input.
 
-    Every method also attacks the samples that it leaves, and a ``falsified`` row holds its ``counterexample``.
+    Every method also attacks the samples that it cannot certify, and a ``"falsified"`` row holds its counterexample. A
+    single output is taken for the score of class 1, against 0.
 
-    ``data`` and ``labels`` are arrays or files; without labels, the network's predictions are certified. ``largest``
-    also searches below ``radius`` for the largest radius of each sample that fails there. ``clip=(lower, upper)`` is
-    the range of valid inputs. ``timeout`` is for each sample. The other options are those of :func:`run_instances`.
+    Args:
+        model: A network, or anything that ``load`` reads as one, such as a path or an ``nn.Module``.
+        data: The samples: an array with a row for each, or the path of a ``.npy``, ``.npz`` or CSV file.
+        radius: How far each input may move, in either direction.
+        labels: The class of each sample, as an array or a file. If neither this nor the data's file gives labels, the
+            network's own predictions are certified.
+        label_column: The column of the data's file that holds the labels.
+        largest: Whether to search below ``radius`` for the largest radius of each sample that fails there.
+        clip: A pair ``(lower, upper)``, the range that inputs never leave.
+        method: ``"ibp"``, ``"crown"``, ``"alpha-crown"`` or ``"bab"``, as in ``bounds``.
+        timeout: Seconds for each sample.
+        results: A CSV file to which rows are appended as they come. The same call resumes from it.
+        workers: The number of local processes, or 0 to work in this process. By default there is one for each CUDA
+            device, or else for each core.
+        scheduler: The address of a Dask scheduler, to use in place of local processes.
+        device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+
+    Returns:
+        A ``Robustness``, with the ``certified_accuracy``, the ``counts`` of each status, the ``radii`` and the
+        ``rows``.
+
+    Raises:
+        InputError: The data, the labels or an option is malformed, the model is an abstraction, or ``results`` belongs
+            to another job or cannot be written.
+        ModelError: The model cannot be read faithfully.
+        MissingDependencyError: A scheduler was given, and Dask is not installed.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> result = kp.certify("examples/demo.onnx", [[0.5, 0.0], [-0.5, 0.0]], 0.05, labels=[1, 0], workers=0)
+        >>> result.certified_accuracy
+        1.0
     """
     network = network_of(model, "certify")
     samples, classes = _data_set(network, data, labels, label_column)

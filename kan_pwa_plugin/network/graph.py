@@ -22,14 +22,30 @@ _LARGEST_WEIGHT, LARGEST_INPUT = 1e100, 1e30
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """A model as it was understood. Calling it maps [batch, inputs] to [batch, outputs], computed in float64."""
+    """A model as it was understood, which is the function that bounds are certified for.
+
+    Get one from ``load``. Calling it maps one input, or a batch of them, to the outputs, computed in float64. A tensor
+    gives a tensor; anything else gives an array.
+
+    Attributes:
+        inputs: The number of inputs.
+        outputs: The number of outputs.
+        input_shape: The shape of one input, without the batch axis.
+        assumptions: What the file did not record and had to be assumed, one sentence each.
+        nodes: The graph, in order from the input to the output. Its classes are internal.
+        original: The self-contained ONNX model that this was read from, if any. Counterexamples are replayed on it.
+        fingerprint: A hash of what ``load`` was given. A network derived from this one has none.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> net = kp.load("examples/demo.onnx")
+        >>> net([[0.0, 0.0], [0.5, -0.5], [1.0, 1.0]]).shape
+        (3, 1)
+    """
 
     nodes: tuple[Node, ...]
-    #: What the file did not record and had to be assumed, one sentence each.
     assumptions: tuple[str, ...] = ()
-    #: The self-contained ONNX model that this was read from, if any. Counterexamples are replayed on it.
     original: bytes | None = None
-    #: A hash of what ``load`` was given. It is no argument, so that a network derived from this one has none.
     fingerprint: str | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:

@@ -7,7 +7,18 @@ from torch import Tensor
 
 
 class Interval(NamedTuple):
-    """Elementwise bounds. Either end may be infinite."""
+    """Elementwise bounds, as a ``Basis`` returns them. Either end may be infinite.
+
+    Attributes:
+        lower: The lower ends.
+        upper: The upper ends, of the same shape.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> import torch
+        >>> kp.Interval(torch.tensor([-1.0]), torch.tensor([2.0])).width
+        tensor([3.])
+    """
 
     lower: Tensor
     upper: Tensor

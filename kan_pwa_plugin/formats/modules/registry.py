@@ -16,11 +16,36 @@ _registered: dict[type[nn.Module], Describe] = {}
 
 
 def register_basis(layer_type: type[nn.Module], describe: Describe) -> None:
-    """Let ``load`` read layers of this type, alone or in an ``nn.Sequential``.
+    """Let ``load`` read layers of a type of your own, alone or in an ``nn.Sequential``.
 
-    ``describe(layer)`` returns ``(basis, weight)`` or ``(basis, weight, bias)``, with ``weight`` [out, neuron, basis]
-    and ``bias`` [out], such that the layer computes y_j = bias_j + Σ_i Σ_b weight[j, i, b] · φ_b(x_i). It is given a
-    float64 copy of the layer on the CPU. Subclasses are read in the same way unless they define another ``forward``.
+    The layer must compute ``y[j] = bias[j] + Σ_i Σ_b weight[j, i, b] · φ_b(x[i])``, which ``load`` checks against its
+    forward pass. A layer that ONNX can express needs no registration.
+
+    Args:
+        layer_type: A subclass of ``nn.Module``. Its own subclasses are read in the same way, unless they define another
+            ``forward``.
+        describe: A function that is given a float64 copy of the layer on the CPU. It returns ``(basis, weight)`` or
+            ``(basis, weight, bias)``, with ``weight`` of shape (outputs, inputs, basis.size) and ``bias`` of shape
+            (outputs,).
+
+    Raises:
+        InputError: ``layer_type`` is no subclass of ``nn.Module``, or ``describe`` cannot be called.
+
+    Examples:
+        >>> import kan_pwa_plugin as kp
+        >>> import torch
+        >>> class Square(kp.Basis):
+        ...     size = 1
+        ...     def values(self, z):
+        ...         return z.unsqueeze(-2) ** 2
+        ...     def derivative(self, lower, upper):
+        ...         return kp.Interval(2 * lower.unsqueeze(-2), 2 * upper.unsqueeze(-2))
+        >>> class SquareLayer(torch.nn.Linear):
+        ...     def forward(self, x):
+        ...         return super().forward(x**2)
+        >>> kp.register_basis(SquareLayer, lambda layer: (Square(), layer.weight[..., None], layer.bias))
+        >>> kp.bounds(SquareLayer(2, 3), -1, 1).lower.shape
+        (3,)
     """
     if not (isinstance(layer_type, type) and issubclass(layer_type, nn.Module) and callable(describe)):
         raise InputError("register_basis takes a subclass of nn.Module and a function that describes its instances")
