@@ -66,7 +66,7 @@ def add_kan_constr(
         >>> added = kp.add_kan_constr(model, "examples/demo.onnx", x)
         >>> model.setObjective(added.y.sum(), gp.GRB.MAXIMIZE)
         >>> model.optimize()
-        >>> model.Status == gp.GRB.OPTIMAL  # model.ObjBound now bounds the output from above
+        >>> model.Status == gp.GRB.OPTIMAL  # model.ObjBound is now an upper bound
         True
     """
     gp = gurobi.gurobipy()
