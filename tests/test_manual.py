@@ -1,7 +1,9 @@
-"""The examples of the README and the manual run as they stand, page by page."""
+"""The examples of the README and the manual run as they stand, page by page, and so does the notebook."""
 
+import json
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -51,6 +53,58 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", other.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_notebook_is_the_tutorial():
+    page, stored = ROOT / "docs" / "tutorial.md", (ROOT / "examples" / "tutorial.ipynb").read_text("utf-8")
+    made = runpy.run_path(str(ROOT / "scripts" / "make_notebook.py"))["notebook"](page.read_text("utf-8"))
+    assert stored == made, "run scripts/make_notebook.py"
+    assert [cell.removeprefix("!") for cell in notebook_cells()] == [code.rstrip() for _, code in blocks(page)]
+
+
+def notebook_cells():
+    cells = json.loads((ROOT / "examples" / "tutorial.ipynb").read_text("utf-8"))["cells"]
+    return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+
+
+# What the tutorial's text says of its results, checked against the reader's own module.
+TUTORIAL_CLAIMS = """
+assert Path(kp.__file__).is_relative_to(sys.argv[1]), kp.__file__
+assert loss < 0.02 * y.var()
+points = lower + (upper - lower) * torch.rand(5000, 4, dtype=torch.float64)
+values = model.double()(points).detach()
+assert quick.lower < tight.lower <= values.min().item() and values.max().item() <= tight.upper < quick.upper
+assert tight.status == "optimal" and tight.attained_upper > 1.2
+assert (safe.verdict, unsafe.verdict) == ("unsat", "sat")
+assert model(torch.tensor(unsafe.counterexample)[None]) >= 1.2
+assert (abstraction(points) - values).abs().max().item() <= abstraction.error_bound < 0.1
+assert low <= values.min() and values.max() <= high
+"""
+
+
+def test_the_notebook_runs_from_a_wheel_in_an_empty_folder(tmp_path):
+    def run(*arguments, **options):
+        done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, **options)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    source, installed, empty = tmp_path / "source", tmp_path / "installed", tmp_path / "empty"
+    shutil.copytree(ROOT / "kan_pwa_plugin", source / "kan_pwa_plugin", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in "setup.cfg", "pyproject.toml", "README.md", "LICENSE":
+        shutil.copy(ROOT / name, source)
+    offline = "--no-deps", "--no-index", "--no-cache-dir"
+    run("-m", "pip", "wheel", *offline, "--no-build-isolation", "--wheel-dir", tmp_path, source)
+    run("-m", "pip", "install", *offline, "--no-compile", "--target", installed, *tmp_path.glob("*.whl"))
+    assert (installed / "kan_pwa_plugin" / "py.typed").exists()
+
+    cells = [f"subprocess.run({c[1:]!r}, shell=True, check=True)" if c[0] == "!" else c for c in notebook_cells()]
+    empty.mkdir()
+    environment = os.environ | {
+        "PATH": f"{installed / 'bin'}{os.pathsep}{os.environ['PATH']}",
+        "PYTHONPATH": f"{installed}{os.pathsep}{os.environ.get('PYTHONPATH', '')}",
+    }
+    script = "\n".join(["import subprocess, sys", *cells, TUTORIAL_CLAIMS])
+    assert "unsat" in run("-c", script, installed, cwd=empty, env=environment).splitlines()
 
 
 def test_every_public_name_exists_and_is_documented():
