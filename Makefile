@@ -4,13 +4,17 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-minimum lint install
+.PHONY: demo docs test test-minimum lint install
 
 demo: install
 	$(BIN)/kan-pwa compare examples/iris.onnx --center=-0.9,1,-1.3,-1.3 --radius 0.5 --outputs 0 --solver highs
 
-test: lint
+test: lint docs
 	$(BIN)/pytest -q -n 2
+
+# The site is build/site/index.html. mkdocstrings lays out signatures with the ruff that it finds on the PATH.
+docs: install
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
 
 # The oldest releases that setup.cfg admits, in front of the environment. Gurobi's old pip licences have expired.
 MINIMUM := numpy==1.26.0 scipy==1.11.1 onnx==1.16.0 onnxruntime==1.18.0 highspy==1.11.0 click==8.2.0 rich==13.0.0 \
@@ -32,6 +36,6 @@ install: $(VENV)/.installed
 $(VENV)/.installed: setup.cfg Makefile
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q "$(TORCH)"
-	$(BIN)/pip install -q -e ".[gurobi,dask,plot,lirpa,reproduce,dev]"
+	$(BIN)/pip install -q -e ".[gurobi,dask,plot,lirpa,reproduce,docs,dev]"
 	$(BIN)/pip install -q --no-deps auto_LiRPA==0.3 "pykan>=0.2.8,<0.3" maraboupy==2.0.0
 	touch $@
