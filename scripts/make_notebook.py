@@ -16,7 +16,8 @@ def notebook(page: str) -> str:
     parts = re.split(r"^```(python|bash)\n(.*?)^```\n", page, flags=re.DOTALL | re.MULTILINE)
     cells = [_prose(parts[0])]
     for language, code, prose in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):
-        source = code if language == "python" else re.sub(r"^(?=.)", "!", code, flags=re.MULTILINE)
+        # A line that starts with "!" would run in a terminal, whose progress bars a notebook cannot erase.
+        source = code if language == "python" else f"%%bash\n{code}"
         cells += [_cell("code", source) | {"execution_count": None, "outputs": []}, _prose(prose)]
     document = {
         "cells": [cell | {"id": f"cell-{index}"} for index, cell in enumerate(cells) if cell["source"]],

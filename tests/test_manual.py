@@ -59,17 +59,18 @@ def test_the_notebook_is_the_tutorial():
     page, stored = ROOT / "docs" / "tutorial.md", (ROOT / "examples" / "tutorial.ipynb").read_text("utf-8")
     made = runpy.run_path(str(ROOT / "scripts" / "make_notebook.py"))["notebook"](page.read_text("utf-8"))
     assert stored == made, "run scripts/make_notebook.py"
-    assert [cell.removeprefix("!") for cell in notebook_cells()] == [code.rstrip() for _, code in blocks(page)]
+    assert notebook_blocks() == blocks(page)
 
 
-def notebook_cells():
+def notebook_blocks():
     cells = json.loads((ROOT / "examples" / "tutorial.ipynb").read_text("utf-8"))["cells"]
-    return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    codes = ["".join(cell["source"]) + "\n" for cell in cells if cell["cell_type"] == "code"]
+    return [("bash" if code.startswith("%%bash\n") else "python", code.removeprefix("%%bash\n")) for code in codes]
 
 
 # What the tutorial's text says of its results, checked against the reader's own module.
 TUTORIAL_CLAIMS = """
-assert Path(kp.__file__).is_relative_to(sys.argv[1]), kp.__file__
+assert kp.__file__.startswith(sys.argv[1]), kp.__file__
 assert loss < 0.02 * y.var()
 points = lower + (upper - lower) * torch.rand(5000, 4, dtype=torch.float64)
 values = model.double()(points).detach()
@@ -97,7 +98,10 @@ def test_the_notebook_runs_from_a_wheel_in_an_empty_folder(tmp_path):
     run("-m", "pip", "install", *offline, "--no-compile", "--target", installed, *tmp_path.glob("*.whl"))
     assert (installed / "kan_pwa_plugin" / "py.typed").exists()
 
-    cells = [f"subprocess.run({c[1:]!r}, shell=True, check=True)" if c[0] == "!" else c for c in notebook_cells()]
+    cells = [
+        code if language == "python" else f"subprocess.run(['bash', '-euc', {code!r}], check=True)"
+        for language, code in notebook_blocks()
+    ]
     empty.mkdir()
     environment = os.environ | {
         "PATH": f"{installed / 'bin'}{os.pathsep}{os.environ['PATH']}",
