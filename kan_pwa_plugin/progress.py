@@ -14,7 +14,9 @@ _display: ContextVar[Progress | None] = ContextVar("display", default=None)
 def showing_progress() -> Iterator[None]:
     """Draw the tasks started in this block, if stderr is a terminal."""
     console = Console(stderr=True)
-    if not console.is_terminal:  # old releases of rich print an empty line even for a disabled display
+    # Jupyter sets FORCE_COLOR, with which rich takes even a pipe for a terminal. And old releases of rich print an
+    # empty line even for a disabled display.
+    if not (console.is_terminal and console.file.isatty()):
         yield
         return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.batch.instances import InstanceResults
+from kan_pwa_plugin.progress import showing_progress, task
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 PLAIN = kp.Bounds(
@@ -86,3 +87,10 @@ def test_users_text_stays_text(result, times):
     page = ElementTree.fromstring(result._repr_html_())
     assert page.find(".//b") is None
     assert "".join(page.itertext()).count(SHOWN) == repr(result).count(SHOWN) == times
+
+
+def test_a_notebook_gets_no_progress_bars(monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")  # as Jupyter's kernel does
+    with showing_progress(), task("Working"):
+        pass
+    assert capsys.readouterr().err == ""
