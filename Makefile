@@ -10,7 +10,7 @@ demo: install
 	$(BIN)/kan-pwa compare examples/iris.onnx --center=-0.9,1,-1.3,-1.3 --radius 0.5 --outputs 0 --solver highs
 
 test: lint docs
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -rs
 
 # The site is build/site/index.html. mkdocstrings lays out signatures with the ruff that it finds on the PATH.
 docs: install

@@ -23,7 +23,7 @@ class Settings:
     #: The grids of such hidden nodes are thinned by this factor: relaxing them loses far more than a coarse grid does.
     wide_density: float = 0.5
     #: Cells to a feature length in the bounds of a trainable module.
-    training_density: float = 2.5
+    training_density: float = 2.0
 
     # ---- Affine arithmetic
     #: A form this many times as wide as its node's range is replaced by that range.

@@ -18,8 +18,23 @@ from .conversion import to_module
 def abcrown_loader(file_root: str, onnx_path: str, vnnlib_path: str) -> tuple[nn.Module, tuple[int, ...], Any]:
     """The module, its input shape and the property, for ``model.onnx_loader`` in α,β-CROWN's configuration.
 
-    ``onnx_path`` is a saved abstraction, or any file that :func:`kan_pwa_plugin.load` reads. α,β-CROWN's own reader
-    reads the property.
+    Args:
+        file_root: The folder that the two paths start from.
+        onnx_path: A saved abstraction, or any file that :func:`kan_pwa_plugin.load` reads.
+        vnnlib_path: The property, which α,β-CROWN's own reader reads.
+
+    Returns:
+        What α,β-CROWN expects of a loader.
+
+    Raises:
+        InputError: If the property does not fit the model, or α,β-CROWN has a setting that cannot work on it.
+        DomainError: If the property leaves an abstraction's domain.
+
+    Example:
+        ```yaml
+        model:
+          onnx_loader: Customized("kan_pwa_plugin.lirpa", "abcrown_loader")
+        ```
     """
     try:
         reader = import_module("read_vnnlib")

@@ -14,10 +14,18 @@ from ..network.graph import Network
 from ..numerics.interval import Interval
 from .split_points import split_points
 
-_ONLY_RELUS = "that is written for ReLUs alone"
-#: A setting, the values of it that cannot work, and why. The first table is for networks, and the second for all.
-_NOT_FOR_NETWORKS: list[tuple[str, tuple[Any, ...], str]] = []
-_NOT_FOR_ANY: list[tuple[str, tuple[Any, ...], str]] = []
+_FOR_RELUS = "it is written for ReLUs, so give it a saved abstraction"
+_SPLITS = "bab.branching.nonlinear_split"
+#: The settings that fail where a network's neurons are split: each with its value, and the reason.
+_REFUSED = (
+    (f"{_SPLITS}.disable", True, _FOR_RELUS),
+    (f"{_SPLITS}.relu_only", True, _FOR_RELUS),
+    (f"{_SPLITS}.method", "babsr-like", "use shortcut"),
+    ("bab.cut.enabled", True, _FOR_RELUS),
+    ("general.complete_verifier", "bab-refine", _FOR_RELUS),
+    ("bab.interm_transfer", False, "a split away from zero needs the hidden bounds to be kept"),
+    ("bab.branching.branching_input_and_activation", True, "split either the inputs or the neurons"),
+)
 
 
 def prepare(model: Network | Abstraction) -> str | None:
@@ -29,13 +37,21 @@ def prepare(model: Network | Abstraction) -> str | None:
     def setting(name: str) -> Any:
         return reduce(lambda section, key: section[key], name.split("."), configuration)
 
-    for name, values, reason in _NOT_FOR_ANY + _NOT_FOR_NETWORKS * isinstance(model, Network):
-        if setting(name) in values:
-            raise InputError(f"α,β-CROWN's setting {name}: {setting(name)} cannot work on this model: {reason}")
     if isinstance(model, Abstraction):
         return None
+    if setting("general.complete_verifier") == "mip":
+        raise InputError(
+            "α,β-CROWN's setting general.complete_verifier: mip cannot work on a KAN: it takes any solution of the "
+            "relaxed MILP for a counterexample. Use bab"
+        )
+    if model.relaxed_nodes <= {0} and not setting("bab.branching.input_split.enable"):
+        print("The network has no hidden neuron to split, so its inputs are split.")
+        setting("bab.branching.input_split")["enable"], setting("bab.branching")["method"] = True, "naive"
     if setting("bab.branching.input_split.enable"):
         return "bounds"
+    for name, value, reason in _REFUSED:
+        if setting(name) == value:
+            raise InputError(f"α,β-CROWN's setting {name}: {value} cannot work on a KAN: {reason}")
     _choose_split_points()
     return "ranges"
 

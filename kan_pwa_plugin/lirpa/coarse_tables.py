@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..network.edges import OutgoingEdges
+from ..network.operators import Dense, Operator
 from ..numerics.interval import Interval
 from ..propagation.grids import Spacing
 from ..propagation.tables import Table
@@ -26,17 +27,15 @@ class CoarseTable(Table):
             points = spacing.points(cells)
         return CoarseTable(Table.on(edges, points, name).rows)
 
-    def curve_ranges(self, weight: Tensor, linear: Tensor) -> Interval:
-        """Each basis function's largest interpolation error stands for all its cells, so one product
-        serves both sides.
-        """
+    def sum_ranges(self, operator: Operator, weight: Tensor, linear: Tensor) -> Interval:
+        """A basis function's largest interpolation error stands for all its cells, so one product serves both sides."""
         mix = torch.cat([linear.unsqueeze(-1), weight], -1).transpose(0, 1)  # [neuron, edge, row]
         rows = self.rows[:, :, : mix.shape[-1]].permute(3, 1, 2, 0)  # [point, neuron, row, box]
-        error = mix[..., 1:].abs() @ self.errors.amax(-1).permute(1, 2, 0)
-        if len(rows) == 2:
-            middle, radius = mix @ ((rows[0] + rows[1]) / 2), (mix @ ((rows[1] - rows[0]) / 2)).abs() + error
-            return Interval((middle - radius).permute(2, 1, 0), (middle + radius).permute(2, 1, 0))
+        error = operator.absolute.apply(self.errors.amax(-1).flatten(1))
+        if len(rows) == 2 and isinstance(operator, Dense):
+            middle = torch.einsum("ner,nrx->xe", mix, (rows[0] + rows[1]) / 2)
+            radius = torch.linalg.vector_norm(mix @ ((rows[1] - rows[0]) / 2), 1, 0).T + error
+            return Interval(middle - radius, middle + radius)
         values = mix @ rows
-        return Interval(
-            (values.min(0).values - error).permute(2, 1, 0), (values.max(0).values + error).permute(2, 1, 0)
-        )
+        least, most = (operator.collect(side.values.permute(2, 1, 0)) for side in (values.min(0), values.max(0)))
+        return Interval(least - error, most + error)

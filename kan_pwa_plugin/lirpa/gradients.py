@@ -13,7 +13,9 @@ from .tensors import anchor
 
 
 class Pullback(nn.Module):
-    """From the gradient [batch, row, size] at a part, and the sources that it ``needs``, to the gradient at one ``source``."""
+    """From the gradient [batch, row, size] at a part, and the sources that it ``needs``, to the gradient at one
+    ``source``.
+    """
 
     def __init__(self, part: Part, source: int, gradient: Tensor, milp_pieces: int) -> None:
         super().__init__()
@@ -40,5 +42,7 @@ class Pullback(nn.Module):
         self.anchor = anchor(gradient.dtype, gradient.device)
 
     def forward(self, gradient: Tensor, *sources: Tensor) -> Tensor:
-        result = self._plan.run({0: gradient.flatten(1)} | dict(zip((1 + k for k in self.needs), sources, strict=True)), [self.anchor])
+        result = self._plan.run(
+            {0: gradient.flatten(1)} | dict(zip((1 + k for k in self.needs), sources, strict=True)), [self.anchor]
+        )
         return result.reshape(-1, *self._shape)

@@ -18,7 +18,17 @@ _HOW_TO_INSTALL = (
 
 
 def register() -> None:
-    """Register the operators with auto_LiRPA. Release 0.3 cannot be imported on a current torch before this call."""
+    """Register the operators with auto_LiRPA. Release 0.3 cannot be imported on a current torch before this call.
+
+    Raises:
+        MissingDependencyError: If auto_LiRPA is not installed.
+
+    Example:
+        ```python
+        lirpa.register()
+        from auto_LiRPA import BoundedModule
+        ```
+    """
     old, root = is_legacy(), logging.getLogger()
     handlers, level = root.handlers[:], root.level
     try:
@@ -38,6 +48,8 @@ def register() -> None:
         "Node": BoundKanNode,
         "Output": BoundKanOutput,
     }
+    # α,β-CROWN reads the bias of a Linear under this name, and ours are buffers.
+    import_module("auto_LiRPA.bound_ops").BoundBuffers.param = property(lambda node: node.buffer)
     for name, operator in operators.items():
         host.register_custom_op(f"kan_pwa::{name}", operator)
 

@@ -74,7 +74,11 @@ class BoundKanNode(Operator, BoundOptimizableActivation):
         """Tell release 0.7 where our interval is as good as a backward pass, and that an input needs no split."""
         native = self.plan.ranges is not None and is_box(self._entry())
         self.ibp_intermediate = native or (self._is_exact() and not self.plan.whole)
-        self.requires_input_bounds = [i for i, node in enumerate(self.sources) if type(node) is not BoundInput]
+        if type(self.sources[-1]) is BoundInput:
+            # α,β-CROWN would split an input whose bounds are asked for, if any of its readers can be split, and fail.
+            shared = any(0 in part.sources and len(part.sources) > 1 for part in self.plan.parts)
+            self.requires_input_bounds = list(range(self._count - shared))
+            self.splittable &= self._count > 1
 
     def forward(self, *inputs: Tensor) -> Tensor:
         if self.plan.fed == 1:

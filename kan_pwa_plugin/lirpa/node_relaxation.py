@@ -57,7 +57,9 @@ class NodeRelaxation(Part):
         relaxation.rounding += torch.finfo(dtype).eps * self.host_terms
         for index, bounds in enumerate([Interval(spare, spare), *ranges]):
             edges = network.outgoing.get(index) if self._coarse else None
-            relaxation.append(bounds, edges and CoarseTable.over(edges, bounds, network.describe(index)))
+            relaxation.append(
+                bounds, None if edges is None else CoarseTable.over(edges, bounds, network.describe(index))
+            )
         return relaxation
 
     def interval(self, relaxation: Relaxation) -> Interval:

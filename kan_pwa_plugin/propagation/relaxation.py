@@ -91,7 +91,7 @@ class Relaxation:
             if len(weight) == node.size:  # a linear term beside a curve is bounded with it, as one function
                 merged += (terms := [term for term in node.linear if term.source == source])
                 beside = sum((term.weight for term in terms), beside)
-            curves.append(Interval(*map(operator.collect, self.tables[source].curve_ranges(weight, beside))))
+            curves.append(self.tables[source].sum_ranges(operator, weight, beside))
         return total(node.interval(self.ranges, self.rounding * self.size_of_terms(index), merged), *curves)
 
     def linearised(self, index: int) -> Linearisation:

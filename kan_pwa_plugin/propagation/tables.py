@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..errors import DomainError
 from ..network.edges import OutgoingEdges
+from ..network.operators import Operator
 from ..numerics.interval import Interval
 from ..settings import SETTINGS
 
@@ -127,6 +128,10 @@ class Table:
         """Bounds [box, edge, neuron] on each ψ_ji(z_i) + linear_ji z_i, for ``weight`` [edge, neuron, basis]."""
         least, negated = self.minima(torch.cat([weight, -weight])[None], torch.cat([-linear, linear])[None]).chunk(2, 1)
         return Interval(least, -negated)
+
+    def sum_ranges(self, operator: Operator, weight: Tensor, linear: Tensor) -> Interval:
+        """The same, added up for each row of the ``operator`` whose edges they are: [box, row]."""
+        return Interval(*map(operator.collect, self.curve_ranges(weight, linear)))
 
     def _combine(self, mix: Tensor) -> Tensor:
         """Sum the rows with the weights ``mix`` [box or 1, spec, neuron, row]."""

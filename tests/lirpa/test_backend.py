@@ -7,7 +7,9 @@ from torch import nn
 import kan_pwa_plugin as kp
 from kan_pwa_plugin import lirpa
 from kan_pwa_plugin.lirpa.host import is_legacy
+from kan_pwa_plugin.lirpa.split_points import bends, split_points
 from kan_pwa_plugin.network.nodes import Curves, Layer
+from kan_pwa_plugin.numerics.interval import Interval
 from tests.lirpa.tools import assert_contains, ball, bounded, box, compute, family, sampled, width
 from tests.network.test_derivatives import autograd_jacobian
 from tests.tools import rbf_network
@@ -120,3 +122,11 @@ def test_the_dynamic_forward_mode_is_sound_and_keeps_relations(name, method, sym
         bounds = compute(host, method, x)
         assert_contains(bounds, truth := sampled(network, CENTRE - radius, CENTRE + radius))
     assert width(bounds) < 1.5 * width(truth) + 1e-4
+
+
+def test_a_neuron_is_split_at_a_kink_or_where_its_curves_bend():
+    bounds = Interval(torch.tensor([[-1.0, 0.5, -50.0]]).double(), torch.tensor([[5.0, 2.0, 3.0]]).double())
+    relus = kp.load(nn.ReLU(), example_input=torch.zeros(1, 3))
+    assert bends(relus, 0, bounds).tolist() == [[True, False, True]]
+    assert split_points(relus, 0, bounds)[0, ::2].tolist() == [0, 0]
+    assert split_points(rbf_network([3, 1]), 0, bounds)[0].tolist() == pytest.approx([1, 1.25, 0])

@@ -1,6 +1,8 @@
 """Gradients of the bounds, in their ranges and in a KAN's own parameters."""
 
 import copy
+import runpy
+from pathlib import Path
 
 import pytest
 import torch
@@ -119,3 +121,12 @@ def test_what_cannot_be_trained_is_named():
     module.layers[0].rbf.grid = nn.Parameter(module.layers[0].rbf.grid.detach())
     with pytest.raises(kp.ModelError, match="no gradient for the grid"):
         lirpa.to_module(module, trainable=True)
+
+
+def test_the_example_certifies_more_after_certified_training(capsys):
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples/certified_training.py"))
+    labels = torch.arange(330) % 2
+    images = 0.5 + 0.09 * (2 * labels[:, None] - 1) * torch.ones(784)  # within the radius of each other
+    images[:, :60] = labels[:, None].float()
+    results = example["compare"](images, labels, 3, 300)
+    assert results["KAN, IBP"][0] == 1 and results["KAN, IBP"][1] > results["KAN, plain"][1]

@@ -52,7 +52,7 @@ def test_splitting_few_inputs_is_sound_with_implicit_forms(name, monkeypatch):
     found = AffinePass(root, None, 2**20).over(part.transposed)
     for index, values in enumerate(network.trace(sample(part, 500))):
         for bounds in found.ranges[index], found.forms.range(found.forms[index]):
-            assert ((bounds.lower <= values.T) & (values.T <= bounds.upper)).all()
+            assert ((bounds.transposed.lower <= values) & (values <= bounds.transposed.upper)).all()
 
 
 def test_a_narrow_dip_behind_a_wide_normalisation_is_not_certified():
