@@ -180,6 +180,24 @@ class Settings:
     #: A MILP is solved to this share of the gap that is left, since more is wasted while the pieces are coarse.
     milp_precision: float = 0.05
 
+    # ---- The compiled kernels
+    #: Whether to use them where they can be, and the most weights of a network that they take. Beyond that, torch's
+    #: matrix products are faster.
+    kernels: bool = True
+    kernel_weights: int = 2**21
+    #: Their grid points to a feature length, in a single pass.
+    kernel_density: float = 12.0
+    #: The most steps of ascent for a subproblem of splitting neurons, and for one of splitting inputs under
+    #: constraints.
+    kernel_steps: int = 20
+    kernel_input_steps: int = 5
+    #: Up to this cost of a box, a subproblem's hidden ranges get backward passes however many inputs there are.
+    kernel_retightening: int = 2**15
+    #: The seconds that a round of branching should take.
+    kernel_round: float = 0.04
+    #: With ``device="auto"``, the GPU is taken from so many basis values in one step of the work.
+    gpu_elements: int = 2**18
+
     # ---- Memory
     #: Bytes for the open subproblems and cached fits of one query.
     search_memory: int = 2**29

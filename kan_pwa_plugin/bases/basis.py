@@ -2,12 +2,25 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..numerics.interval import Interval
+
+
+class PieceTable(NamedTuple):
+    """Continuous piecewise polynomials that are linear beyond their outer breaks, as the compiled kernels read them."""
+
+    #: [neuron or 1, break] sorted, and [neuron or 1, piece, power, basis] as in ``PiecewisePolynomial``.
+    breaks: Tensor
+    coefficients: Tensor
+    #: [neuron or 1, piece, basis] bounds on |φ''| / 8, and on the sum of the changes of slope / 4 before the piece.
+    curvatures: Tensor
+    corners: Tensor
+    #: [neuron or 1, 2, basis] an interpolation error on any cell, and more for each unit beyond the outer breaks.
+    floors: Tensor
 
 
 class Basis(ABC):
@@ -113,6 +126,10 @@ class Basis(ABC):
             interpolation_error = torch.fmin(interpolation_error, width * width / 8 * curvature)
         values = self.values(points)
         return values, torch.where(width > 0, interpolation_error, 0.0).expand_as(values[..., 1:])
+
+    def pieces(self) -> PieceTable | None:
+        """The functions in a form that the compiled kernels take, if they have one."""
+        return None
 
     def to(self, device: torch.device) -> Self:
         """A copy with its tensors on ``device``."""

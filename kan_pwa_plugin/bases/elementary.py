@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .basis import Basis
+from .basis import Basis, PieceTable
 
 _TINY = 1e-300  # its root is far below the rounding of any guard that is accepted, and keeps gradients finite
 
@@ -30,6 +30,14 @@ class Hinges(Basis):
         # A hinge at distances p and q from the ends of its cell lies pq / (p + q) ≤ min(p, q) below the chord.
         offset = points.unsqueeze(-2) - self.knots.unsqueeze(-1)
         return offset.relu(), torch.minimum(-offset[..., :-1], offset[..., 1:]).relu()
+
+    def pieces(self) -> PieceTable:
+        breaks = self.knots.sort().values
+        anchors = torch.cat([breaks[:, :1], breaks], 1).unsqueeze(-1) - self.knots.unsqueeze(1)
+        slopes = (anchors >= 0).double()
+        slopes[:, 0] = 0
+        nothing = torch.zeros_like(slopes)
+        return PieceTable(breaks, torch.stack([anchors.relu(), slopes], 2), nothing, slopes / 4, nothing[:, :2])
 
 
 class Square(Basis):

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ..numerics.interval import Interval
 from ..numerics.interval_arithmetic import ARITHMETIC
 from ..numerics.range_max import RangeMax, rows_of
-from .basis import Basis
+from .basis import Basis, PieceTable
 from .envelope import SAFETY, ranges_of
 from .expression import Expr, map_constants
 from .piecewise_arithmetic import Partition, Pieces
@@ -45,9 +45,10 @@ class PiecewisePolynomial(Basis):
         slope = _differentiate(value)
         doubt = radius[:, ::2] + ARITHMETIC * 2 * (self.degree + 1) * value.abs()
         bend = _differentiate(slope)
-        self._curvature = RangeMax.of(
-            (_hull(bend, length).magnitude + _at(_differentiate(_differentiate(doubt)), length)) * (SAFETY / 8)
+        self._bends = (_hull(bend, length).magnitude + _at(_differentiate(_differentiate(doubt)), length)) * (
+            SAFETY / 8
         )
+        self._curvature = RangeMax.of(self._bends)
         values = _hull(value, length)
         size_of = values.magnitude.amax(1, keepdim=True) + slope[:, [0, -1], 0].abs().amax(1, keepdim=True)
         steepest = _at(slope.abs(), length).amax(1, keepdim=True)
@@ -132,6 +133,14 @@ class PiecewisePolynomial(Basis):
         if self._grows:
             interpolation_error = interpolation_error + self._beyond(self._outer_error, points)
         return self._values(points, piece), interpolation_error.transpose(-1, -2).contiguous()
+
+    def pieces(self) -> PieceTable | None:
+        if self._jumps is not None or self.support is None or self._outer_error[:, :, 2:].any():
+            return None
+        steps = torch.arange(self.coefficients.shape[1], device=self.breaks.device)[:, None]
+        corners = self._tilt * steps if self._kinks is None else self._kinks
+        floors = torch.cat([self._floor, self._outer_error[:, :, 1:2].sum(2).amax(1, keepdim=True)], 1)
+        return PieceTable(self.breaks, self.coefficients, self._bends, corners, floors)
 
     def _count(self, z: Tensor, *, right: bool) -> Tensor:
         """How many breaks are below each of ``z`` [..., neuron, point], or with ``right`` not above it."""

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING, UNDERFLOW
-from .basis import Basis
+from .basis import Basis, PieceTable
 
 _CELLS = 128
 
@@ -56,6 +56,18 @@ class Polylines(Basis):
         below, above = (_larger_neighbour(pad(side, (1, 1))) for side in (below, below - bend))
         values = ends[..., : self.size, :] + (above - below) / 2
         return values, _larger_neighbour(above + below) / 2 + self._noise
+
+    def pieces(self) -> PieceTable:
+        heights, count = self.heights.mT, self.heights.shape[-1]
+        breaks = self._start + self._step * torch.arange(count, device=heights.device)
+        slopes = heights.diff(dim=1) / self._step.unsqueeze(-1)
+        steepest = slopes.abs().amax(1, keepdim=True)
+        slopes = torch.cat([slopes[:, :1], slopes, slopes[:, -1:]], 1)
+        coefficients = torch.stack([torch.cat([heights[:, :1], heights], 1), slopes], 2)
+        corners = pad((slopes.diff(dim=1).abs() / 4 + ROUNDING * count * steepest).cumsum(1), (0, 0, 1, 0))
+        # The breaks are rounded, which moves the pieces sideways.
+        floor = self._noise.mT + ROUNDING * steepest * breaks.abs().amax(1)[:, None, None]
+        return PieceTable(breaks, coefficients, 0 * corners, corners, torch.cat([floor, ROUNDING * steepest], 1))
 
     def _at(self, heights: Tensor, places: Tensor) -> Tensor:
         cells = self._pieces(places)

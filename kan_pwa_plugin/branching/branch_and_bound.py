@@ -11,13 +11,17 @@ from collections.abc import Callable, Iterator, Sequence
 
 from torch import Tensor
 
+from ..clock import NEVER, Deadline
+from ..kernels.running import compiled
 from ..propagation.backward import CHORDS, Objective, Slopes
 from ..propagation.relaxation import Relaxation
 from ..settings import SETTINGS
+from .compiled_splitting import CompiledSplitting
 from .effort import Effort
 from .input_splitting import InputSplitting, suits
 from .neuron_splitting import NeuronSplitting
 from .statistic_splitting import StatisticSplitting, statistics_of
+from .subproblems import has_few_inputs
 from .trees import Trees
 
 #: Takes points [point, inputs], the objective [point] that each is for, and whether there is time to descend from them.
@@ -35,18 +39,25 @@ class BranchAndBound:
         memory: int,
         cuts: tuple[Relaxation, Slopes] | None = None,
         semidefinite: bool = False,
+        deadline: Deadline = NEVER,
     ) -> None:
         """As for ``NeuronSplitting``, which takes the result of ``with_cuts`` for its root and start, if given.
 
         ``semidefinite`` says that this bound has paid on the root.
         """
+        cut, start = cuts or (root, CHORDS)
+        if (code := compiled(cut.network, deadline)) and (plain := compiled(root.network, deadline)):
+            few = has_few_inputs(root.ranges[0])
+            self._kinds: list[Trees] = [CompiledSplitting(code, cut, objective, bounds, memory // (1 + few), start)]
+            if few:
+                self._kinds.append(CompiledSplitting(plain, root, objective, bounds, memory // 2, inputs_only=True))
+            return
         other: type[InputSplitting | StatisticSplitting] | None = InputSplitting if suits(root) else None
         if other is None and semidefinite and statistics_of(root.network):
             other = StatisticSplitting
-        self._kinds: list[Trees] = [] if other is None else [other(root, objective, bounds, memory // 2)]
+        self._kinds = [] if other is None else [other(root, objective, bounds, memory // 2)]
         # Through a LayerNorm of hundreds of values, a subproblem that splits a neuron costs seconds and gains nothing.
         if other is not StatisticSplitting or not root.network.has_wide_elementwise:
-            cut, start = cuts or (root, CHORDS)
             self._kinds.insert(0, NeuronSplitting(cut, objective, bounds, memory // (1 + len(self._kinds)), start))
 
     @property

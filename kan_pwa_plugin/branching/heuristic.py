@@ -3,8 +3,7 @@
 The relaxed optimum puts a neuron at a mixture of minimisers. A real trace has it in one place and pays the penalty
 there, so the penalty at the mixture's mean is that neuron's part of the gap. Where the multipliers vanish, that
 explains too little, and the rest is laid on the neurons whose mixture is furthest from their curves. A split also
-narrows the neurons that read the one split, so each passes its score on to its sources. Last, scores are corrected by
-how well earlier splits of the same neuron kept their promise.
+narrows the neurons that read the one split, so each passes its score on to its sources.
 """
 
 import torch
@@ -15,7 +14,6 @@ from ..network.graph import Network
 from ..network.nodes import Linear
 from ..numerics.interval import Interval
 from ..propagation.grids import Spacing
-from ..settings import SETTINGS
 from .sensitivity import pass_blame
 from .subproblems import Bounded, has_few_inputs
 
@@ -23,47 +21,18 @@ from .subproblems import Bounded, has_few_inputs
 class Brancher:
     """Neurons are numbered through all nodes in order."""
 
-    def __init__(self, network: Network, sensitivity: dict[int, Tensor], objectives: int) -> None:
+    def __init__(self, network: Network, sensitivity: dict[int, Tensor]) -> None:
         """``sensitivity`` is from ``sensitivity.weighted_edges``."""
         self._network, self._sensitivity = network, sensitivity
         self._norms = [
             [Linear(source, network.outgoing[source].weights[index].norm(dim=-1)) for source in sources]
             for index, sources in enumerate(network.incoming)
         ]
-        # For each objective and neuron: what splitting it has gained, and what that was expected to gain.
-        self._history = torch.zeros(
-            2, objectives, sum(node.size for node in network.nodes), dtype=torch.float64, device=network.device
-        )
 
-    def plan(self, owner: Tensor, batch: Bounded, ranges: list[Interval], cutoff: Tensor) -> Tensor:
-        """[box, split, 3]: a neuron, a place, and the gain expected, which is negative if nothing can be split.
-
-        ``owner`` [box] is each subproblem's objective.
-        """
-        scores = self._scores(batch, ranges, cutoff)
-        lower, upper = (torch.cat(side, -1) for side in zip(*ranges, strict=True))
-        place = torch.cat([self._places(batch, index, bounds) for index, bounds in enumerate(ranges)], -1)
-        splittable = (lower < place) & (place < upper)
-        gained, expected = self._history + SETTINGS.history_prior * self._history.sum(-1, keepdim=True)
-        rate = (gained / expected).nan_to_num(1).clamp(min=1e-3)[owner]
-        # Where nothing has a score, the widest neuron is as good a guess as any.
-        merit = (scores * rate + 1e-200 * (upper - lower)).where(splittable, -1.0)
-        scores, splits = scores.where(splittable, -1.0), []
-        for _ in range(SETTINGS.planned_splits):
-            neuron = merit.argmax(-1, keepdim=True)
-            splits.append(torch.cat([neuron.double(), place.gather(1, neuron), scores.gather(1, neuron)], -1))
-            for tensor in merit, scores:
-                tensor.scatter_(1, neuron, tensor.gather(1, neuron) * SETTINGS.neuron_score_left)
-        return torch.stack(splits, 1)
-
-    def learn(self, owner: Tensor, splits: Tensor, gain: Tensor, gap: Tensor) -> None:
-        """The ``splits`` [box, split, 3] that were made raised the bounds by ``gain`` [box], out of ``gap``."""
-        expected = splits[..., 2].clamp(min=0)
-        total = expected.sum(1, keepdim=True)
-        seen = torch.stack([gain.unsqueeze(1), total.minimum(gap.unsqueeze(1))]) * (expected / total)
-        self._history[:, owner.unique()] *= SETTINGS.history_decay
-        entry = owner.unsqueeze(1) * self._history.shape[-1] + splits[..., 0].long()
-        self._history.view(2, -1).index_add_(1, entry.flatten(), seen.flatten(1).nan_to_num(0, 0, 0))
+    def advise(self, batch: Bounded, ranges: list[Interval], cutoff: Tensor) -> tuple[Tensor, Tensor]:
+        """[box, neuron] the scores, and the places to split."""
+        places = [self._places(batch, index, bounds) for index, bounds in enumerate(ranges)]
+        return self._scores(batch, ranges, cutoff), torch.cat(places, -1)
 
     def _scores(self, batch: Bounded, ranges: list[Interval], cutoff: Tensor) -> Tensor:
         scores, strays = [torch.zeros_like(bounds.lower) for bounds in ranges], {}

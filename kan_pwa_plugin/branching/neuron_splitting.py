@@ -14,6 +14,7 @@ from ..propagation.relaxation import Relaxation
 from ..settings import SETTINGS
 from .effort import Effort
 from .heuristic import Brancher
+from .plans import Planner
 from .sensitivity import weighted_edges
 from .subproblems import Bounder, reduced_cost_tightening
 from .trees import Trees
@@ -31,8 +32,9 @@ class NeuronSplitting(Trees):
         """
         network = root.network
         sensitivity = weighted_edges(root, objective)
-        self._objective, self._brancher = objective, Brancher(network, sensitivity, len(bounds))
+        self._objective, self._brancher = objective, Brancher(network, sensitivity)
         self._sizes = [node.size for node in network.nodes]
+        self._planner = Planner(sum(self._sizes), len(bounds), network.device)
         self._sites = free_sites(network, len(network.nodes))
         self._site_sizes = [network.nodes[site.node].size for site in self._sites]
         self._fields = [sum(self._sizes), sum(self._sizes), sum(self._site_sizes), 3 * SETTINGS.planned_splits]
@@ -53,8 +55,8 @@ class NeuronSplitting(Trees):
 
     def step(self, order: Sequence[int], cutoffs: Sequence[float], effort: Effort) -> tuple[Tensor, Tensor]:
         started = time.perf_counter()
-        rows, inherited, owner, levels = self._next_batch(order, int(min(self._batch, effort.left)))
-        lower, upper, offsets, splits = rows.split(self._fields, -1)
+        rows, inherited, owner, levels = self._children(order, int(min(self._batch, effort.left)), self._fields[0])
+        lower, upper, offsets, _ = rows.split(self._fields, -1)
         ranges = list(map(Interval, lower.split(self._sizes, -1), upper.split(self._sizes, -1)))
         slopes = Slopes(dict(zip(self._sites, offsets.unsqueeze(1).split(self._site_sizes, -1), strict=True)))
         objective = Objective(self._objective.node, self._objective.specs[0, owner].unsqueeze(1))
@@ -63,12 +65,12 @@ class NeuronSplitting(Trees):
             objective, ranges, slopes, SETTINGS.subproblem_steps, cutoff, effort.deadline
         )
         bound = torch.maximum(batch.bound, inherited)
-        made = splits.unflatten(1, (SETTINGS.planned_splits, 3))[:, :levels]
-        self._brancher.learn(owner, made, bound.minimum(cutoff) - inherited, cutoff - inherited)
+        self._planner.learn(owner, rows, levels, bound.minimum(cutoff) - inherited, cutoff - inherited)
 
         ranges = reduced_cost_tightening(batch, cutoff)
-        plan = self._brancher.plan(owner, batch, ranges, cutoff)
-        fields = [side for sides in zip(*ranges, strict=True) for side in sides]
+        scores, places = self._brancher.advise(batch, ranges, cutoff)
+        fields = [torch.cat(sides, -1) for sides in zip(*ranges, strict=True)]
+        plan = self._planner.plan(owner, scores, fields[0], fields[1], places, SETTINGS.neuron_score_left)
         fields += [batch.ascent.slopes.offsets[site][:, 0] for site in self._sites]
         rows, stuck = torch.cat([*fields, plan.flatten(1)], -1), plan[:, 0, 2] < 0
         effort.spend(len(rows))
@@ -77,22 +79,6 @@ class NeuronSplitting(Trees):
         self._put(rows, bound, owner, stuck, cutoffs, seconds)
         self._pace(len(rows), levels, seconds / steps)
         return torch.cat([batch.ascent.mean(0)[:, 0], batch.ascent.parts[0][:, 0, -1]]), owner.repeat(2)
-
-    def _next_batch(self, order: Sequence[int], room: int) -> tuple[Tensor, Tensor, Tensor, int]:
-        """Rows, their parents' bounds, their objectives, and how often they were split: more while parents are few."""
-        rows, bounds, owner, roots = self._take(order, room // 2)
-        if roots:
-            return rows, bounds, owner, 0
-        levels = min(SETTINGS.planned_splits, max(1, int(math.log2(room / 4 / len(rows)))))
-        for level in range(levels):
-            neuron, place, _ = (
-                rows[:, -3 * SETTINGS.planned_splits :].unflatten(1, (SETTINGS.planned_splits, 3))[:, level].split(1, 1)
-            )
-            low, high = neuron.long(), neuron.long() + self._fields[0]
-            lower, upper = rows.gather(1, low), rows.gather(1, high)
-            place = place.where((lower < place) & (place < upper), (lower / 2 + upper / 2).clamp(lower, upper))
-            rows = torch.cat([rows.scatter(1, high, place), rows.scatter(1, low, place)])
-        return rows, bounds.repeat(2**levels), owner.repeat(2**levels), levels
 
     def _pace(self, rows: int, levels: int, seconds: float) -> None:
         """Size the next batch. ``seconds`` is for one step of ascent, and the quickest so far is its fixed cost."""

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..clock import Deadline
+from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..propagation.ascent import Ascent, ascend
 from ..propagation.backward import Backward, Objective, Site, Slopes, backward
 from ..propagation.grids import Spacing
-from ..propagation.methods import linear_range, worth_tightening
+from ..propagation.methods import linear_range
 from ..propagation.relaxation import Relaxation
 from ..propagation.tables import SharedTable, Table
 from ..settings import SETTINGS
@@ -19,6 +20,14 @@ from ..settings import SETTINGS
 def has_few_inputs(box: Interval) -> bool:
     """Whether so few inputs vary that splitting them converges. Backward passes then re-tighten the hidden ranges."""
     return int((box.width > 0).sum(-1).max()) <= SETTINGS.few_inputs
+
+
+def worth_an_interval(network: Network, index: int) -> bool:
+    """Whether a split before a node may narrow its interval enough to matter."""
+    node = network.nodes[index]
+    if index == 0 or (node.limits is None and not any(index in other.sources for other in network.nodes)):
+        return False
+    return node.size == 1 or all(network.nodes[source].size <= SETTINGS.few_terms for source in network.incoming[index])
 
 
 class Bounded(NamedTuple):
@@ -86,20 +95,13 @@ class Bounder:
         relaxation = Relaxation(network, density=0, delivered=dict(self._widths))
         for index, known in enumerate(ranges):
             bounds = known
-            if self._worth_an_interval(index):
+            if worth_an_interval(network, index):
                 bounds = bounds.meet(relaxation.interval(index))
-                if self._few_inputs and worth_tightening(network, index):
+                if self._few_inputs and network.worth_tightening(index):
                     bounds = bounds.meet(linear_range(relaxation, index, deadline=deadline))
                 bounds = relaxation.uncrossed(bounds, known)
             relaxation.append(bounds, self._table(index, bounds) if index in network.outgoing else None)
         return relaxation
-
-    def _worth_an_interval(self, index: int) -> bool:
-        network, node = self._network, self._network.nodes[index]
-        if index == 0 or (node.limits is None and not any(index in other.sources for other in network.nodes)):
-            return False
-        curved = network.incoming[index]
-        return node.size == 1 or all(network.nodes[source].size <= SETTINGS.few_terms for source in curved)
 
     def _table(self, index: int, bounds: Interval) -> Table:
         """One table for the whole batch while the ranges overlap much, else one for each subproblem."""

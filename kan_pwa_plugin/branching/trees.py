@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .effort import Effort
+from .plans import children, levels_for
 from .pool import Pool
 
 
@@ -87,6 +88,14 @@ class Trees(ABC):
                 break
         rows, bounds, owner = (torch.cat(column) for column in zip(*parts, strict=True))
         return rows, bounds, owner, False
+
+    def _children(self, order: Sequence[int], room: int, neurons: int) -> tuple[Tensor, Tensor, Tensor, int]:
+        """For rows that carry their plans: the next rows, their parents' bounds, their objectives,
+        and the splits made.
+        """
+        rows, bounds, owner, roots = self._take(order, room // 2)
+        levels = 0 if roots else levels_for(len(rows), room)
+        return children(rows, neurons, levels), bounds.repeat(2**levels), owner.repeat(2**levels), levels
 
     def _put(
         self, rows: Tensor, bound: Tensor, owner: Tensor, stuck: Tensor, cutoffs: Sequence[float], seconds: float

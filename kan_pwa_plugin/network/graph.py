@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, ModelError
+from ..numerics.rounding import ROUNDING
 from ..settings import SETTINGS
 from .edges import OutgoingEdges
 from .nodes import Input, Layer, Node
@@ -128,6 +129,22 @@ class Network:
     @cached_property
     def relaxed_nodes(self) -> set[int]:
         return set().union(*map(self.relaxed_sources, range(len(self.nodes))))
+
+    def worth_tightening(self, index: int) -> bool:
+        """Whether something is relaxed on this node's range, and a backward pass could beat its interval."""
+        node = self.nodes[index]
+        # A sum of curves of the inputs, or of one neuron, has nothing to gain over its interval.
+        separable = node.is_affine and (node.sources == (0,) or sum(self.nodes[i].size for i in node.sources) == 1)
+        return index > 0 and not separable and not self.is_wide_elementwise(index) and index in self.relaxed_nodes
+
+    @cached_property
+    def rounding(self) -> float:
+        """A relative error that covers any one sum in this network, forward or backward, in any order.
+
+        A sum of n products, in float64, is off by at most about n · 2⁻⁵³ times the sum of their magnitudes.
+        """
+        curves = sum(self.nodes[source].size * edges.size for source, edges in self.outgoing.items())
+        return 4 * ROUNDING + 2.0**-51 * (curves + sum(node.size for node in self.nodes))
 
     def is_wide_elementwise(self, index: int) -> bool:
         """Whether a node is wide, and has only a few weights for each entry, like the parts of a LayerNorm on an image.

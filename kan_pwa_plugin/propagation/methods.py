@@ -51,7 +51,7 @@ def relax(
     relaxation.append(box)
     zonotopes = Zonotopes(relaxation)
     for index in range(1, count):
-        tightened = method.linear and worth_tightening(network, index)
+        tightened = method.linear and network.worth_tightening(index)
         costly = network.nodes[index].size * network.widest > SETTINGS.costly_node
         bounds = relaxation.interval(index, coarse=tightened and costly and bool(zonotopes.suit(index).all()))
         if known is not None:
@@ -80,14 +80,31 @@ def bound_objective(
             # With a slope for each of hundreds of neurons, the ascent costs as much as the semidefinite bound.
             skipped = relaxation.network.has_wide_elementwise and relaxation.network.nodes[-1].limits is None
             linear, slopes = best_slopes(relaxation, part, 0 if skipped else method.steps, deadline)
-            bound, quadratic = bound.maximum(linear), None
-            if method.quadratic_steps and not ((bound > goal).all() or deadline.passed):
-                boxes = _loose_boxes(relaxation, part, slopes, bound)
-                found, quadratic = tighten(relaxation, part, slopes, method.quadratic_steps, deadline, boxes, goal)
-                quadratic = quadratic and quadratic._replace(gain=float((found - bound).relu().sum()))
-                bound = bound.maximum(found)
+            bound, quadratic = with_semidefinite(
+                relaxation, part, slopes, bound.maximum(linear), method, deadline, goal
+            )
         bounds.append(bound)
     return torch.cat(bounds, 1), quadratic if len(parts) == 1 else None
+
+
+def with_semidefinite(
+    relaxation: Relaxation,
+    objective: Objective,
+    slopes: Slopes,
+    bound: Tensor,
+    method: Method,
+    deadline: Deadline,
+    goal: float,
+    boxes: Tensor | None = None,
+) -> tuple[Tensor, Quadratic | None]:
+    """Improve on the linear ``bound`` of ``slopes``, on the boxes where it seems loose, or on those given."""
+    if not method.quadratic_steps or (bound > goal).all() or deadline.passed:
+        return bound, None
+    if boxes is None:
+        x = supergradient(relaxation, slopes, backward(relaxation, objective, slopes, rough=True)).chosen[Site(0)]
+        boxes = loose_boxes(relaxation.network, relaxation.ranges[0], objective, x, bound)
+    found, quadratic = tighten(relaxation, objective, slopes, method.quadratic_steps, deadline, boxes, goal)
+    return bound.maximum(found), quadratic and quadratic._replace(gain=float((found - bound).relu().sum()))
 
 
 def tight_range(relaxation: Relaxation, method: Method = CROWN, deadline: Deadline = NEVER) -> Interval:
@@ -122,22 +139,14 @@ def _as_range(least: Tensor) -> Interval:
     return Interval(lower, -minus_upper)
 
 
-def _loose_boxes(relaxation: Relaxation, objective: Objective, slopes: Slopes, bound: Tensor) -> Tensor:
-    """The positions of the boxes where the network is well above ``bound``, at the input where that was found."""
-    network, box = relaxation.network, relaxation.ranges[0]
-    x = supergradient(relaxation, slopes, backward(relaxation, objective, slopes, rough=True)).chosen[Site(0)]
+def loose_boxes(network: Network, box: Interval, objective: Objective, x: Tensor, bound: Tensor) -> Tensor:
+    """The positions of the boxes where the network is well above ``bound``, at the inputs ``x``
+    where that was found.
+    """
     x = torch.stack([x, box.middle.unsqueeze(1).expand_as(x)])
     values = torch.cat([network.trace(part)[objective.node] for part in x.flatten(0, 2).split(network.batch_size)])
     there, middle = (values.unflatten(0, x.shape[:3]) * objective.specs).sum(-1) - bound
     return (there > SETTINGS.semidefinite_gap * middle).any(1).nonzero()[:, 0]
-
-
-def worth_tightening(network: Network, index: int) -> bool:
-    """Whether something is relaxed on this node's range, and a backward pass could beat its interval."""
-    node = network.nodes[index]
-    # A sum of curves of the inputs, or of one neuron, has nothing to gain over its interval.
-    separable = node.is_affine and (node.sources == (0,) or sum(network.nodes[i].size for i in node.sources) == 1)
-    return not separable and not network.is_wide_elementwise(index) and index in network.relaxed_nodes
 
 
 def linear_range(

@@ -32,12 +32,8 @@ class Relaxation:
 
     @cached_property
     def rounding(self) -> float:
-        """A relative error that covers any one sum in this network, forward or backward, in any order.
-
-        A sum of n products, in float64, is off by at most about n · 2⁻⁵³ times the sum of their magnitudes.
-        """
-        curves = sum(self.network.nodes[source].size * edges.size for source, edges in self.network.outgoing.items())
-        return 4 * ROUNDING + 2.0**-51 * (curves + sum(node.size for node in self.network.nodes))
+        """The network's allowance for rounding. A host with a shorter floating type adds to it."""
+        return self.network.rounding
 
     def append(self, bounds: Interval, table: Table | None = None) -> None:
         """Settle the next node's range, and tabulate the curves that leave it unless their ``table`` is given."""

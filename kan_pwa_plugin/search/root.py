@@ -11,15 +11,19 @@ from ..attack.region import Polytope
 from ..branching.branch_and_bound import BranchAndBound
 from ..branching.subproblems import has_few_inputs
 from ..clock import Deadline
+from ..kernels.running import compiled
 from ..network.editing import with_constraints
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..progress import task
 from ..propagation.backward import Objective, Slopes
-from ..propagation.methods import CROWN, THOROUGH, Method, bound_objective, relax
+from ..propagation.compiled import crown, linear_bounds
+from ..propagation.methods import CROWN, THOROUGH, Method, bound_objective, loose_boxes, relax, with_semidefinite
 from ..propagation.relaxation import Relaxation
 from ..propagation.semidefinite import Quadratic, with_cuts
 from ..settings import SETTINGS
+
+_ROUND_COST = 2**26  # of the boxes in one call of a kernel: a fraction of a second
 
 
 class Root(NamedTuple):
@@ -42,7 +46,7 @@ def open_root(
     whole: bool = True,
     goal: float = math.inf,
 ) -> Root:
-    """Bound ``specs @ y`` [box or 1, spec, outputs] from below. Unless ``whole``, the output's range is left out.
+    """Bound ``specs @ y`` [box or 1, spec, outputs] from below. Unless ``whole``, the relaxation may lack nodes.
 
     Bounds above ``goal`` are good enough.
     """
@@ -50,13 +54,25 @@ def open_root(
     if polytope is not None:
         network = with_constraints(network, polytope.matrix, None, polytope.limit)
     count = len(network.nodes) if whole or polytope is not None else objective.node
+    code = compiled(network, deadline) if method.linear and not deadline.passed else None
+    if code is not None and (linear := linear_bounds(code, network, box, objective, method, count)) is not None:
+        loose = linear.bound[:0, 0].long()
+        if method.quadratic_steps and not (linear.bound > goal).all():
+            loose = loose_boxes(network, box, objective, linear.inputs, linear.bound)
+        relaxation = Relaxation(network, method.density)
+        for bounds in linear.ranges if whole or len(loose) else ():
+            relaxation.append(bounds)
+        if not len(loose):
+            return Root(relaxation, objective, linear.bound, None)
+        found = with_semidefinite(relaxation, objective, linear.slopes, linear.bound, method, deadline, goal, loose)
+        return Root(relaxation, objective, *found)
     known, bound = None, specs.new_full((1, 1), -torch.inf)
     if method.steps:  # a quick pass first, so that running out of time falls back on CROWN and not on intervals
         quick = relax(network, box, CROWN, count, deadline)
         known, bound = quick.ranges, bound_objective(quick, objective, CROWN, deadline)[0]
     relaxation = relax(network, box, method, count, deadline.share(0.7), known)
-    found, quadratic = bound_objective(relaxation, objective, method, deadline, goal)
-    return Root(relaxation, objective, found.maximum(bound), quadratic)
+    better, quadratic = bound_objective(relaxation, objective, method, deadline, goal)
+    return Root(relaxation, objective, better.maximum(bound), quadratic)
 
 
 def deepened(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> Root:
@@ -79,7 +95,7 @@ def deepened(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> Root:
 def tree_from(root: Root, cutoffs: Sequence[float], memory: int, deadline: Deadline) -> BranchAndBound:
     """For one box: a search that starts from the root's bounds, and uses its quadratic inequalities if they pay."""
     cuts, pays = cuts_of(root, cutoffs, deadline), _squares_pay(root, cutoffs)
-    return BranchAndBound(root.relaxation, root.objective, root.bound[0].tolist(), memory, cuts, pays)
+    return BranchAndBound(root.relaxation, root.objective, root.bound[0].tolist(), memory, cuts, pays, deadline)
 
 
 def cuts_of(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> tuple[Relaxation, Slopes] | None:
@@ -113,12 +129,16 @@ def propagate(
 ) -> Tensor:
     """The same bounds [box, spec] for many boxes, a modest number at a time."""
     size = max(1, SETTINGS.batch_elements * (64 if box.lower.is_cuda else 1) // network.widest)
-    parts = []
+    code = compiled(network, deadline) if method == CROWN and polytope is None else None
+    size, parts = size if code is None else max(size, _ROUND_COST // code.cost), []
     with task("Bounding boxes", len(box.lower)) as advance:
         for start in range(0, len(box.lower), size):
             part = slice(start, start + size)
             boxes, own = Interval(box.lower[part], box.upper[part]), specs if len(specs) == 1 else specs[part]
-            parts.append(open_root(network, boxes, polytope, own, method, deadline, False, goal).bound)
+            bound = None if code is None else crown(code, boxes, own)
+            if bound is None:
+                bound = open_root(network, boxes, polytope, own, method, deadline, False, goal).bound
+            parts.append(bound)
             advance(len(boxes.lower))
     return torch.cat(parts)
 

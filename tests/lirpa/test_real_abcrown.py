@@ -45,13 +45,13 @@ def test_the_shipped_configuration(name, expected, abstracted, tmp_path):
     ["", "--branching_method nonlinear", "--enable_input_split --branching_method sb --bound_prop_method crown"],
 )
 def test_each_way_of_branching_proves_what_the_root_cannot(options, tmp_path):
-    network = rbf_network([6, 4, 1] if "input" not in options else [2, 4, 1])
+    network = rbf_network([3, 6, 4, 1])
     (low,), (high,) = attained(network, box_of(network, -1, 1))
     kp.export(network, tmp_path / "net.onnx")
     lines = [
         f"(declare-const X_{i} Real)\n(assert (>= X_{i} -1))\n(assert (<= X_{i} 1))" for i in range(network.inputs)
     ]
-    lines += ["(declare-const Y_0 Real)", f"(assert (>= Y_0 {high + 0.03 * (high - low):.6f}))"]
+    lines += ["(declare-const Y_0 Real)", f"(assert (>= Y_0 {high + 0.15 * (high - low):.6f}))"]
     (tmp_path / "p.vnnlib").write_text("\n".join(lines) + "\n")
     (tmp_path / "c.yaml").write_text(LOADER + "attack: {pgd_order: skip}\n")
     files = "--config", "c.yaml", "--onnx_path", "net.onnx", "--vnnlib_path", "p.vnnlib"

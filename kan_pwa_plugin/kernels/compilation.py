@@ -1,0 +1,121 @@
+"""Compile the kernels once for each machine and version, and keep them on disk.
+
+Compiling takes about half a minute. A call with a time limit does not wait for that: it uses the torch code, and leaves
+the compiling to another process.
+"""
+
+import hashlib
+import math
+import os
+import platform
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from functools import cache
+from importlib import import_module, metadata
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..clock import Deadline
+from ..progress import task
+from .layout import Program, Work
+
+_LOADING_SECONDS = 2.0  # a call with less time than this leaves kernels on disk, since loading them takes part of it
+_COMPILING_SECONDS = 600  # after which a process that was compiling is taken for dead
+
+_PLAIN = ("__init__", "compilation", "program", "running")  # no machine code comes from these
+
+
+class Kernels(NamedTuple):
+    bound_boxes: Any
+    bound_subproblems: Any
+
+
+_loaded: list[Kernels | None] = []
+_lock = threading.Lock()
+
+
+def kernels(deadline: Deadline) -> Kernels | None:
+    """The kernels, or None if there is no time to get them, or if Numba cannot run here."""
+    if _loaded:
+        return _loaded[0]
+    compiled = (folder() / "ready").exists()
+    if not compiled and math.isfinite(deadline.remaining):
+        _compile_elsewhere()
+    if deadline.remaining < (_LOADING_SECONDS if compiled else math.inf):
+        return None
+    with _lock, task("Loading the kernels" if compiled else "Compiling the kernels, once", None):
+        if not _loaded:
+            _loaded.append(_load())
+    return _loaded[0]
+
+
+@cache
+def folder() -> Path:
+    """Under ``KAN_PWA_CACHE``, or the user's cache. Its name changes with anything that the machine code depends on."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    version = "none"
+    with suppress(metadata.PackageNotFoundError):
+        version = metadata.version("numba")
+    here = Path(__file__).parent
+    sources = [
+        (path.read_bytes(), path.stat().st_mtime) for path in sorted(here.glob("*.py")) if path.stem not in _PLAIN
+    ]
+    digest = hashlib.sha256(repr((sources, str(here), version, sys.version, platform.machine())).encode())
+    return Path(os.environ.get("KAN_PWA_CACHE") or Path(home) / "kan-pwa") / f"kernels-{digest.hexdigest()[:16]}"
+
+
+def _compile_elsewhere() -> None:
+    claim = folder() / "compiling"
+    with suppress(OSError):
+        folder().mkdir(parents=True, exist_ok=True)
+        if not claim.exists() or time.time() - claim.stat().st_mtime > _COMPILING_SECONDS:
+            claim.touch()
+            code = (
+                f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r}); import {__name__} as m; m._load()"
+            )
+            quiet = subprocess.DEVNULL
+            child = subprocess.Popen(
+                [sys.executable, "-P", "-c", code], stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True
+            )
+            threading.Thread(target=child.wait, daemon=True).start()
+
+
+def _load() -> Kernels | None:
+    try:
+        numba = import_module("numba")
+    except ImportError:  # each release of Numba refuses any newer NumPy
+        return None
+    if numba.config.DISABLE_JIT:
+        return None
+    entries, options = import_module(f"{__package__}.entries"), import_module(f"{__package__}.lanes").OPTIONS
+    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder())
+    try:
+        with suppress(OSError):
+            folder().mkdir(parents=True, exist_ok=True)
+        kept = os.access(folder(), os.W_OK)
+        compiled = [
+            numba.njit(signature, cache=kept, **options)(getattr(entries, name))
+            for name, signature in zip(Kernels._fields, _signatures(numba.types), strict=True)
+        ]
+    finally:
+        numba.config.CACHE_DIR = before
+    if kept:
+        (folder() / "ready").touch()
+    return Kernels(*compiled)
+
+
+def _signatures(types: Any) -> list[tuple[Any, ...]]:
+    real, whole = types.float64, types.int64
+    flat, table, cube = real[::1], real[:, ::1], real[:, :, ::1]
+    special = dict.fromkeys(("nodes", "terms", "blocks", "grids"), whole[:, ::1]) | {"rounding": real}
+    special |= dict.fromkeys(("reached", "table_end"), whole[::1])
+    special |= dict.fromkeys(("gradients", "choices", "gram", "vectors", "reach"), table)
+    common = [types.NamedTuple([special.get(name, flat) for name in kind._fields], kind) for kind in (Program, Work)]
+    common += [types.UniTuple(whole, 2), cube, whole[::1]]
+    return [
+        (*common, whole, whole, cube, whole, cube, real[:, :, :, ::1]),
+        (*common, whole, table, flat, whole, flat, flat, cube, table),
+    ]
