@@ -32,7 +32,11 @@ class Deadline:
 
     @property
     def passed(self) -> bool:
-        return self.remaining <= 0
+        return time.perf_counter() - self._start >= self._seconds or _interrupt.is_set()
+
+    def cancel(self) -> None:
+        """Make it pass now. Another thread may call this."""
+        self._seconds = 0.0
 
     def share(self, fraction: float) -> "Deadline":
         """A deadline after ``fraction`` of the time that is left."""

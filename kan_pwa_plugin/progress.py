@@ -29,14 +29,14 @@ def showing_progress() -> Iterator[None]:
 
 
 @contextmanager
-def task(description: str, total: float | None = None) -> Iterator[Callable[[float], None]]:
-    """Yield a function that advances this task by an amount, out of ``total``."""
+def task(description: str, total: float | None = None) -> Iterator[Callable[..., None]]:
+    """Yield a function that advances this task by an amount, out of ``total``, and takes an optional remark to show."""
     display = _display.get()
     if display is None:
-        yield lambda _amount: None
+        yield lambda *_: None
         return
     handle = display.add_task(description, total=total)
     try:
-        yield lambda amount: display.advance(handle, amount)
+        yield lambda amount, remark="": display.update(handle, advance=amount, description=f"{description} {remark}")
     finally:
         display.remove_task(handle)

@@ -4,6 +4,8 @@ Engines read ``SETTINGS`` when they run, so an experiment or a test can assign t
 benchmark networks. How hard each method works is in ``propagation.methods``. A comment covers the fields below it.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 
@@ -103,6 +105,17 @@ class Settings:
     #: The cases of a property that take turns at branch and bound.
     open_cases: int = 16
 
+    #: A piecewise linear network of up to so many neurons also gets a MILP, after so many seconds of branching on many
+    #: inputs, or on few.
+    portfolio_neurons: int = 400
+    portfolio_delay: float = 0.1
+    portfolio_delay_few: float = 3.0
+    #: A box whose ranges reach a pole is halved at most so often, and into at most so many parts.
+    pole_depth: int = 24
+    pole_parts: int = 256
+    #: The cases of a property that are screened by one batch of CROWN.
+    screened_cases: int = 512
+
     # ---- Splitting neurons
     #: How many splits are planned ahead for a subproblem.
     planned_splits: int = 4
@@ -186,13 +199,16 @@ class Settings:
     kernels: bool = True
     kernel_weights: int = 2**21
     #: Their grid points to a feature length, in a single pass.
-    kernel_density: float = 12.0
+    kernel_density: float = 16.0
     #: The most steps of ascent for a subproblem of splitting neurons, and for one of splitting inputs under
     #: constraints.
     kernel_steps: int = 20
-    kernel_input_steps: int = 5
+    kernel_input_steps: int = 3
     #: Up to this cost of a box, a subproblem's hidden ranges get backward passes however many inputs there are.
     kernel_retightening: int = 2**15
+    #: The share of the gap that a node's interpolation error may take, and the most points to a feature length.
+    kernel_interpolation: float = 0.05
+    kernel_most_density: float = 60.0
     #: The seconds that a round of branching should take.
     kernel_round: float = 0.04
     #: With ``device="auto"``, the GPU is taken from so many basis values in one step of the work.
@@ -212,6 +228,18 @@ class Settings:
     batch_elements: int = 2**15
     #: The values of all objectives at all the points that an attack evaluates together.
     attack_values: int = 2**22
+
+    @contextmanager
+    def changed(self, **values: object) -> Iterator[None]:
+        """Give some fields other values within a block."""
+        before = {name: getattr(self, name) for name in values}
+        try:
+            for name, value in values.items():
+                setattr(self, name, value)
+            yield
+        finally:
+            for name, value in before.items():
+                setattr(self, name, value)
 
 
 SETTINGS = Settings()

@@ -21,6 +21,23 @@ if checkout := os.environ.get("KAN_PWA_AUTO_LIRPA"):
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [checkout, os.environ.get("PYTHONPATH")]))
 
 
+def pytest_sessionstart(session):
+    """Compile once, before any worker starts, so that no test depends on whether the kernels were ready."""
+    from kan_pwa_plugin.clock import NEVER
+    from kan_pwa_plugin.kernels.compilation import kernels
+
+    assert kernels(NEVER) is not None, "Numba cannot run here"
+
+
+@pytest.fixture
+def torch_only():
+    """The torch code, which GPUs run and on which the kernels are modelled."""
+    from kan_pwa_plugin.settings import SETTINGS
+
+    with SETTINGS.changed(kernels=False):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     """A test draws the same weights whichever worker runs it, and after whichever other test."""

@@ -10,6 +10,7 @@ import torch
 
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.bases.gaussian import Gaussian
+from kan_pwa_plugin.branching.compiled_splitting import CompiledSplitting
 from kan_pwa_plugin.branching.input_splitting import InputSplitting
 from kan_pwa_plugin.branching.neuron_splitting import NeuronSplitting
 from kan_pwa_plugin.milp.solvers import Solver
@@ -93,7 +94,7 @@ def counted_work():
         def counted(self, order, cutoffs, effort):
             before = effort.subproblems
             points = step(self, order, cutoffs, effort)
-            work[name] += effort.subproblems - before
+            work["inputs" if getattr(self, "_inputs_only", False) else name] += effort.subproblems - before
             return points
 
         return counted
@@ -105,6 +106,7 @@ def counted_work():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(NeuronSplitting, "step", counting("neurons", NeuronSplitting.step))
+        patch.setattr(CompiledSplitting, "step", counting("neurons", CompiledSplitting.step))
         patch.setattr(InputSplitting, "step", counting("inputs", InputSplitting.step))
         patch.setattr(Solver, "minimise", solve)
         yield work

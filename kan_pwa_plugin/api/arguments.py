@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..attack.region import Polytope
@@ -14,6 +15,7 @@ from ..errors import InputError
 from ..memory import check_fits
 from ..network.graph import LARGEST_INPUT, Network
 from ..numerics.interval import Interval
+from ..settings import SETTINGS
 
 
 def choice(name: str, value: Any, options: Sequence[str]) -> str:
@@ -45,12 +47,12 @@ def array(name: str, value: Any) -> Tensor:
         plain = value.detach().cpu().double().numpy() if isinstance(value, Tensor) else value
         if plain is None or np.iscomplexobj(plain):
             raise TypeError
-        result = torch.from_numpy(np.array(plain, dtype=np.float64, order="C"))
+        result = np.array(plain, dtype=np.float64, order="C")
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{name} must be a number or a regular array of real numbers") from None
-    if not result.isfinite().all():
+    if not np.isfinite(result).all():
         raise InputError(f"{name} must be finite, and has NaN or infinite entries")
-    return result
+    return torch.from_numpy(result)
 
 
 def device_of(name: Any) -> torch.device:
@@ -69,18 +71,25 @@ def device_of(name: Any) -> torch.device:
     return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
 
 
+def device_for(name: Any, network: Network, count: int, searching: bool) -> torch.device:
+    """The same, except that ``auto`` keeps small work on the CPU: ``count`` boxes, or a search's batches."""
+    elements = network.widest * (SETTINGS.fewest_subproblems if searching else count)
+    return torch.device("cpu") if name == "auto" and elements < SETTINGS.gpu_elements else device_of(name)
+
+
 def boxes(network: Network, lower: Any, upper: Any) -> tuple[Interval, bool]:
     """Boxes [box, inputs], and whether the user gave them a batch axis."""
     (low, low_batched), (high, high_batched) = _side(network, "lower", lower), _side(network, "upper", upper)
     if low_batched and high_batched and len(low) != len(high):
         raise InputError(f"lower has {len(low)} boxes and upper has {len(high)}")
-    low, high = (side.contiguous() for side in torch.broadcast_tensors(low, high))
+    if low.shape != high.shape:
+        low, high = (np.ascontiguousarray(side) for side in np.broadcast_arrays(low, high))
     batched = low_batched or high_batched
     if (low > high).any():
-        row, i = (low > high).nonzero()[0].tolist()
+        row, i = np.argwhere(low > high)[0].tolist()
         where = f"input {i} of box {row}" if batched else f"input {i}"
         raise InputError(f"lower is above upper at {where}: {low[row, i].item()!r} > {high[row, i].item()!r}")
-    return Interval(low, high), batched
+    return Interval(torch.from_numpy(low), torch.from_numpy(high)), batched
 
 
 def one_box(network: Network, lower: Any, upper: Any) -> Interval:
@@ -116,7 +125,9 @@ def specification(network: Network, outputs: Any, specs: Any, count: int) -> Ten
     if not chosen or not all(0 <= i < network.outputs for i in chosen):
         raise InputError(f"outputs must be between 0 and {network.outputs - 1}, not {outputs!r}")
     check_fits(8 * len(chosen) * network.outputs, f"bounds on {len(chosen):,} outputs", "pick some with outputs=")
-    return torch.nn.functional.one_hot(torch.tensor(chosen), network.outputs).double()[None]
+    rows = np.zeros((1, len(chosen), network.outputs))
+    rows[0, range(len(chosen)), chosen] = 1
+    return torch.from_numpy(rows)
 
 
 def polytope(network: Network, constraints: Any, device: torch.device) -> Polytope | None:
@@ -133,13 +144,14 @@ def polytope(network: Network, constraints: Any, device: torch.device) -> Polyto
     return Polytope(matrix.to(device), limit.to(device)) if len(limit) else None
 
 
-def _side(network: Network, name: str, value: Any) -> tuple[Tensor, bool]:
-    side, single = array(name, value), (network.input_shape, (network.inputs,))
-    if side.numel() and side.abs().max() > LARGEST_INPUT:
+def _side(network: Network, name: str, value: Any) -> tuple[NDArray[np.float64], bool]:
+    """In NumPy, whose calls cost less than those of torch: one small box is bounded in microseconds."""
+    side, single = array(name, value).numpy(), (network.input_shape, (network.inputs,))
+    if side.size and np.abs(side).max() > LARGEST_INPUT:
         raise InputError(f"{name} must stay within ±{LARGEST_INPUT:g}")
     if side.ndim == 0 or tuple(side.shape) in single:
-        return side.reshape(1, -1).expand(1, network.inputs), False
+        return side.reshape(1, -1) + np.zeros(network.inputs), False
     if tuple(side.shape[1:]) in single and len(side):
-        return side.flatten(1), True
+        return side.reshape(len(side), -1), True
     found = f"{len(side)} values" if side.ndim == 1 else f"shape {list(side.shape)}"
     raise InputError(f"{name} has {found}, but the network has {network.inputs} inputs")

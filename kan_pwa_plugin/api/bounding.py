@@ -12,7 +12,7 @@ from ..abstraction.building import Recipe, build
 from ..attack.region import Polytope, Region
 from ..branching.effort import Effort
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
-from ..errors import InputError
+from ..errors import DomainError, InputError
 from ..loading import load
 from ..memory import out_of_memory_as_error
 from ..milp.encoding import FORMULATIONS
@@ -21,6 +21,7 @@ from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..propagation.methods import ALPHA_CROWN, CROWN, IBP
 from ..search.extremes import Extremes, Search
+from ..search.poles import parts_without_poles
 from ..search.root import propagate
 from . import arguments
 from .models import recipe
@@ -122,9 +123,10 @@ def bounds(
     if timeout is None and limit is None and method not in _ONE_PASS:
         timeout = SEARCH_SECONDS
     deadline = Deadline(None if timeout is None else arguments.number("timeout", timeout, finite=False))
-    subject, place = load(model), arguments.device_of(device)
+    subject = load(model)
     network = network_in(subject)
     box, batched = arguments.boxes(network, lower, upper)
+    place = arguments.device_for(device, network, len(box.lower), searching=method == "bab")
     matrix = arguments.specification(network, outputs, specs, len(box.lower)).to(place)
     options = pieces, budget, max_error, allocation, breakpoints, sensitivities
     if isinstance(subject, Abstraction):
@@ -170,6 +172,19 @@ class _Run:
 
     def on(self, box: Interval, specs: Tensor, deadline: Deadline) -> list[Extremes]:
         """One result for each box."""
+        try:
+            return self._on_whole(box, specs, deadline)
+        except DomainError:
+            if self.polytope is not None or self.recipe is not None or self.engine != "native":
+                raise
+        results = []
+        for i in range(len(box.lower)):
+            share = deadline.share(1 / (len(box.lower) - i))
+            parts = parts_without_poles(self.network, _row(box, i), share)
+            results.append(Extremes.of_union(self._on_whole(parts, specs[i % len(specs)][None], share)))
+        return results
+
+    def _on_whole(self, box: Interval, specs: Tensor, deadline: Deadline) -> list[Extremes]:
         regions = [] if self.polytope is None else [self._region(_row(box, i), i) for i in range(len(box.lower))]
         if regions:
             box = Interval(*(torch.cat(side) for side in zip(*(region.box for region in regions), strict=True)))
@@ -183,11 +198,12 @@ class _Run:
 
     def report(self, found: list[Extremes], batched: bool, deadline: Deadline) -> Bounds:
         def halves(tensors: list[Tensor], sign: int) -> tuple[Any, Any]:
-            low, high = torch.stack(tensors).cpu().chunk(2, 1)
-            return tuple((side if batched else side[0]).numpy() + 0.0 for side in (low, sign * high))
+            both = torch.stack(tensors).cpu().numpy()
+            low, high = both[:, : both.shape[1] // 2], both[:, both.shape[1] // 2 :]
+            return tuple((side if batched else side[0]) + 0.0 for side in (low, sign * high))
 
         attained = places = None, None
-        if not self.abstracted and all(len(part.attained) for part in found):
+        if not self.abstracted and all(part.attained.numel() for part in found):
             attained, places = halves([part.attained for part in found], -1), halves([part.inputs for part in found], 1)
         if self.method in _ONE_PASS:
             status = "timeout" if deadline.passed else "done"
@@ -242,7 +258,8 @@ class _Run:
     def _one_pass(self, network: Network, box: Interval, specs: Tensor, deadline: Deadline) -> list[Extremes]:
         if self.engine == "native":
             least = propagate(network, box, self.polytope, _both(specs), _ONE_PASS[self.method], deadline)
-            return [Extremes.without_search(row) for row in least]
+            nothing = least[0, :0]
+            return [Extremes(row, nothing, nothing, False, True) for row in least.unbind()]
         from ..lirpa.engine import lirpa_bounds
 
         relu_form = self.abstracted or network is not self.network

@@ -1,5 +1,6 @@
 """Verdicts on VNN-LIB properties."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..abstraction.abstraction import Abstraction
+from ..abstraction.abstraction import Abstraction, network_in
 from ..branching.effort import Effort
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import InputError
@@ -28,7 +29,8 @@ from ..properties.vnnlib.formula import nearest
 from ..properties.vnnlib.property import Disjunct
 from ..properties.vnnlib.whole_batch import as_declared
 from ..properties.witness import Found, Replay, Witness
-from ..search.decision import Case, decide
+from ..search.attempt import Case
+from ..search.decision import Decision, decide
 from . import arguments
 from .display import Displayed, View, vector
 from .models import network_of
@@ -49,7 +51,8 @@ class Verdict(Displayed):
         counterexample: With ``"sat"``, a flat input that meets them. Otherwise None.
         outputs: With ``"sat"``, the outputs that the replay of that input gave. Otherwise None.
         seconds: How long the call took.
-        notes: What was assumed in reading the model, and why a verdict is ``"unknown"``.
+        notes: What was assumed in reading the model, and how far an undecided search got: the cases left, its
+            best bound and its best input.
 
     Examples:
         >>> import kan_pwa_plugin as kp
@@ -105,7 +108,8 @@ def verify(
         'unsat'
     """
     deadline = Deadline(None if timeout is None else arguments.number("timeout", timeout, finite=False))
-    subject, place = load(model), arguments.device_of(device)
+    subject = load(model)
+    place = arguments.device_for(device, network_in(subject), 1, searching=True)
     effort = Effort(deadline, arguments.subproblems(max_subproblems))
     notes = list(subject.assumptions)
     with stop_on_interrupt(), torch.no_grad():
@@ -219,7 +223,7 @@ def _on_network(
     def confirm(index: int, x: Tensor) -> bool:
         return _meets(cases.network, cases[index], x, 1e-9) if hopeless else witness(index, x)
 
-    verdict = decide(cases.network.to(place), cases, confirm, effort)
+    verdict = _noted(decide(cases.network.to(place), cases, confirm, effort), cases, notes)
     if verdict == "sat" and witness.found is None:
         notes.append(
             f"an output must equal a number that {np.dtype(replayed.dtype)} does not have, so no replay can confirm "
@@ -227,6 +231,22 @@ def _on_network(
         )
         return "unknown", None
     return verdict, witness.found
+
+
+def _noted(decision: Decision, cases: Cases, notes: list[str]) -> str:
+    """The verdict. If it decides nothing, the notes say how far the search got."""
+    if decision.verdict in ("sat", "unsat"):
+        return decision.verdict
+    listed = ", ".join(map(str, decision.left[:10])) + ", ..." * (len(decision.left) > 10)
+    notes.append(f"{len(decision.left)} of {len(cases)} cases are left open (counted from 0: {listed})")
+    if math.isfinite(decision.gap):
+        notes.append(
+            f"the best bound on the hardest case that was tried falls short of a proof by {max(decision.gap, 0):.4g}"
+        )
+    if decision.nearest is not None and math.isfinite(decision.miss):
+        x = decision.nearest[: cases.network.inputs].cpu().numpy()
+        notes.append(f"the best input found, {vector(x)}, misses the assertions by {max(decision.miss, 0):.4g}")
+    return decision.verdict
 
 
 def _needs_other_type(disjunct: Disjunct, replayed: Replay) -> bool:
@@ -239,7 +259,8 @@ def _on_abstraction(cases: Cases, place: torch.device, effort: Effort, notes: li
     """The search chooses the errors too, so that it ends as soon as it is clear that there is no proof."""
     network, errors = errors_as_inputs(cases.network)
     widened = cases if errors is None else _WithErrors(cases, errors)
-    verdict = decide(network.to(place), widened, lambda index, x: _meets(network, widened[index], x, 1e-9), effort)
+    decision = decide(network.to(place), widened, lambda index, x: _meets(network, widened[index], x, 1e-9), effort)
+    verdict = _noted(decision, cases, notes)
     if verdict == "sat":
         notes.append(
             "the abstraction with its errors meets the assertions, which the network may not; verify the network"

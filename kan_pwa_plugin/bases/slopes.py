@@ -21,7 +21,7 @@ from .symbolic import differentiate
 _STAIRS = {"Floor", "Ceil", "Round", "Sign", "Not", "And", "Or", "Xor", "Where"}
 _COMPARISONS = {"Less", "LessOrEqual", "Greater", "GreaterOrEqual", "Equal"}
 _KINKS = {"Relu", "Abs", "Min", "Max"}
-#: A step below this share of a function's size is the rounding of float32 coefficients, and no jump.
+#: A step below this share of a function's variation is the rounding of float32 coefficients, and no jump.
 SLIGHT_JUMP = 1e-5
 _BESIDE = 2.0**-40  # relative; far more than the error of a computed break
 
@@ -71,7 +71,8 @@ class _Jumps:
             self._breaks = breaks = partition.breaks.expand(max(len(partition.breaks), expr.shape[0]), -1)
             left, at, right = (evaluate(expr, breaks + side * _BESIDE * (1 + breaks.abs())) for side in (-1, 0, 1))
             around = torch.cat([breaks - 1, breaks, (breaks + breaks.roll(1, 1)) / 2, breaks + 1], 1)
-            size = evaluate(expr, around).abs().nan_to_num(0.0, 0.0).amax(-1, keepdim=True)
+            values = evaluate(expr, around).nan_to_num(0.0, 0.0, 0.0)
+            size = (values.amax(-1) - values.amin(-1) + 1e-9 * values.abs().amax(-1)).unsqueeze(-1)
             self._jumping = ~(torch.maximum((left - at).abs(), (right - at).abs()) <= SLIGHT_JUMP * size)
 
     @property

@@ -80,7 +80,8 @@ class CompiledSplitting(Trees):
         found = bound.numpy(), advice.numpy(), errors
         code.run(code.code.bound_subproblems, len(rows), (self._density, 4), *given, *found, reach=self._inputs_only)
         bound = bound.maximum(inherited)
-        self._planner.learn(owner, rows, levels, bound.minimum(cutoff) - inherited, cutoff - inherited)
+        if not self._inputs_only:
+            self._planner.learn(owner, rows, levels, bound.minimum(cutoff) - inherited, cutoff - inherited)
         effort.spend(len(rows))
 
         split, left = slice(None), SETTINGS.neuron_score_left
@@ -105,6 +106,6 @@ class CompiledSplitting(Trees):
         """Make the grids as fine as the gaps that are left call for."""
         if (gaps > 0).any():
             shares = np.nan_to_num(
-                np.median(errors[gaps > 0] / gaps[gaps > 0, None], 0) / SETTINGS.interpolation_share, nan=1
+                np.median(errors[gaps > 0] / gaps[gaps > 0, None], 0) / SETTINGS.kernel_interpolation, nan=1
             )
-            self._density = (self._density * np.sqrt(shares).clip(0.7, 1.5)).clip(2, 200)
+            self._density = (self._density * np.sqrt(shares).clip(0.7, 1.5)).clip(2, SETTINGS.kernel_most_density)

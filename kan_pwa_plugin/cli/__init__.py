@@ -1,5 +1,6 @@
 """The ``kan-pwa`` command. Commands import the library when they run, so that help does not wait for torch."""
 
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -39,6 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Exit with 0 after a result, 2 after bad input, and 130 if Ctrl-C left no complete result."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # The imports make a million objects and no garbage, which the collector would go through again and again.
+    gc.set_threshold(200_000)
     try:
         sys.exit(commands.main(arguments, "kan-pwa", standalone_mode=False) or 0)
     except click.exceptions.NoArgsIsHelpError as error:

@@ -9,6 +9,7 @@ import click
 from ..errors import InputError
 from ..plots.canvas import check_picture, save_figure
 from ..progress import showing_progress
+from ..settings import SETTINGS
 from . import options
 from .options import Box, Reader, check_output, model_files
 from .output import above, announce, below, say, say_notes, show, show_json, show_table, stage
@@ -61,7 +62,11 @@ def bounds(
         if rows.shape[1:] != (subject.inputs + 1,):
             raise InputError(f"each row of --constraints needs {subject.inputs} coefficients and then its limit")
         settings["constraints"] = rows[:, :-1], rows[:, -1]
-    with stage(f"Bounding by {settings['method']}"):
+    # Loading the kernels takes longer than one pass over one box.
+    with (
+        SETTINGS.changed(kernels=SETTINGS.kernels and settings["method"] not in ("ibp", "crown")),
+        stage(f"Bounding by {settings['method']}"),
+    ):
         result = bounding.bounds(subject, *sides, **settings)
     say_notes(result.notes)
     if as_json:

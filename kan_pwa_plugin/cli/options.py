@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from decimal import Decimal
@@ -111,6 +112,23 @@ def _note_later(note: str) -> None:
     click.get_current_context().meta.setdefault("notes", []).append(note)
 
 
+def _check_early(values: dict[str, Any]) -> None:
+    """Report a missing file or an impossible number before the seconds that importing torch takes."""
+    models = [
+        path.partition("=")[2] if "=" in path and not os.path.exists(path) else path
+        for path in values.get("networks", ())
+    ]
+    for path in *models, *(values.get(name) for name in ("model", "spec", "counterexample")):
+        # A pykan checkpoint is named by what its files start with.
+        if path is not None and not os.path.lexists(path) and not os.path.exists(f"{path}_state"):
+            raise InputError(f"cannot read {path}: no such file")
+    for name in "timeout", "gap", "max_error":
+        if values.get(name) is not None and not values[name] >= 0:
+            raise InputError(f"--{name.replace('_', '-')} must be at least 0, not {values[name]}")
+    if not re.fullmatch(r"auto|cpu(:0)?|cuda(:\d+)?", values.get("device", "auto")):
+        raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {values['device']!r}")
+
+
 def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
     return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)
 
@@ -121,6 +139,7 @@ def _gathered(name: str, kind: type, *options: Callable[[Command], Command]) -> 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def run(**values: Any) -> Any:
+            _check_early(values)
             own = kind(**{field.name: values.pop(field.name) for field in fields(kind)})
             result = command(**values, **{name: own})
             say_notes(click.get_current_context().meta.pop("notes", ()))

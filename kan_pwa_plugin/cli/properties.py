@@ -48,8 +48,6 @@ def verify(
 
     The first line is unsat (the property holds), sat (a counterexample follows), unknown or timed-out.
     """
-    if not timeout >= 0:
-        raise InputError(f"--timeout must be at least 0, not {timeout}")
     deadline = Deadline(timeout)
     from ..api import verification
     from ..properties.vnnlib import read_property

@@ -145,7 +145,7 @@ def _linear_neurons(work: Work, own: Array, free: bool, mode: int) -> tuple[floa
     for i in range(0, stride, LANES):
         slope, linear = _slopes(work, own, i, free, mode), load(c, own[at.FEATURE] + i)
         least, most, chosen = splat(math.inf), splat(-math.inf), splat(0.0)
-        for p in range(own[at.KINKS] + 2):
+        for p in range(work.grids[own[at.NEURON], at.POINTS]):
             here = start + p * rows * stride + i
             value = (linear - slope) * load(table, here)
             for r in range(1, rows):

@@ -116,7 +116,9 @@ class _Builder:
         own[[at.SIZE, at.CURVED, at.STRIDE]] = node.size, bool(curved), node.size if curved else padded(node.size)
         own[at.ROWS] = 1 + sum(basis.size for basis in bases)
         own[at.SITE] = index > 0 and (bool(bases) or node.limits is not None)
-        own[at.TIGHTEN] = network.worth_tightening(index)
+        own[at.TIGHTEN] = network.worth_tightening(index) or (
+            index == len(network.nodes) - 1 and node.limits is not None
+        )
         own[at.READ] = any(index in other.sources for other in network.nodes)
         # A vector may run over the end of a node's features, into zeros.
         self._nodes[index + 1, at.FEATURE] = own[at.FEATURE] + padded(own[at.ROWS] * own[at.STRIDE]) + LANES

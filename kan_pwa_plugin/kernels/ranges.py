@@ -7,7 +7,7 @@ from .ascent import ascend
 from .lanes import fill, inlined, kernel
 from .layout import INTERVALS, KEEP, Array, Program, Work
 from .passes import backward, measure
-from .tables import tabulate
+from .tables import kinks_inside, tabulate
 
 
 @kernel
@@ -24,21 +24,25 @@ def settle(program: Program, work: Work, count: int, efforts: Array, spec: Array
         if k == count:
             break
         for j in range(own[at.SIZE] if k and efforts[k] > KEEP else 0):
-            i, spec[j] = own[at.NEURON] + j, 1.0
+            i = own[at.NEURON] + j
+            if not _bends(program, own, j, work.lower[i], work.upper[i]):  # a ReLU that was stable already
+                work.delivered[i] = work.reached[0] = 0
+                _note_reach(work, i)
+                continue
+            spec[j], inherited = 1.0, kinked and work.lower[i] > -math.inf
             lower, upper = backward(program, work, k, spec, k, k, at.CHORDS)
             work.delivered[i] = upper - lower
             lower, upper = max(lower, work.lower[i], program.lowest[i]), min(upper, work.upper[i], program.highest[i])
             if own[at.TIGHTEN] and efforts[k] > INTERVALS and _bends(program, own, j, lower, upper):
-                low, high = backward(program, work, k, spec, k, 1, at.CHORDS)
-                lower, upper = max(lower, low), min(upper, high)
-                _note_reach(work, i)
+                if not inherited:  # on a subproblem, chords add too little to tangents to be worth a pass
+                    low, high = backward(program, work, k, spec, k, 1, at.CHORDS)
+                    lower, upper = max(lower, low), min(upper, high)
                 for sign in (1.0, -1.0):
                     if (kinked or efforts[k] > 0) and _bends(program, own, j, lower, upper):
                         spec[j] = sign
                         low = _improved(program, work, k, spec, k, efforts[k], kinked)
                         lower, upper = (max(lower, low), upper) if sign > 0 else (lower, min(upper, -low))
-            else:
-                _note_reach(work, i)
+            _note_reach(work, i)
             spec[j] = 0.0
             if lower > upper:
                 return False
@@ -55,10 +59,7 @@ def settle(program: Program, work: Work, count: int, efforts: Array, spec: Array
 @inlined
 def _bends(program: Program, own: Array, j: int, lower: float, upper: float) -> bool:
     """Whether a neuron's curves are not linear on a range, so that narrowing it gains anything."""
-    found: bool = own[at.CURVED] > 0 or own[at.KINKS] == 0
-    for k in range(own[at.KINK] + j * own[at.KINKS], own[at.KINK] + (j + 1) * own[at.KINKS]):
-        found |= lower < program.data[k] < upper
-    return found
+    return bool(own[at.CURVED] or not own[at.KINKS] or kinks_inside(program, own, j, lower, upper))
 
 
 @inlined

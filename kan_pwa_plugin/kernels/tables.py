@@ -2,7 +2,7 @@
 
 This is ``propagation.tables`` with one change: each feature has one interpolation error, the largest of all its cells.
 A node with smooth curves keeps each neuron's points together, in whole vectors. A node whose curves are all piecewise
-linear has the same few points for every neuron, and keeps the neurons together.
+linear has equally many points for every neuron, and keeps the neurons together.
 """
 
 import math
@@ -23,8 +23,13 @@ def tabulate(program: Program, work: Work, node: int) -> None:
     own, grids, table = program.nodes[node], work.grids, work.table
     free = work.table_end[node - 1] if node else 0
     stride, rows = own[at.STRIDE], own[at.ROWS]
+    count = 2
     if not own[at.CURVED]:
-        fill(table, free, free + (own[at.KINKS] + 2) * rows * stride, 0.0)
+        for i in range(own[at.SIZE]):
+            count = max(
+                count, 2 + kinks_inside(program, own, i, work.lower[own[at.NEURON] + i], work.upper[own[at.NEURON] + i])
+            )
+        fill(table, free, free + count * rows * stride, 0.0)
     for i in range(own[at.SIZE]):
         grid = grids[own[at.NEURON] + i]
         if own[at.CURVED]:
@@ -32,13 +37,15 @@ def tabulate(program: Program, work: Work, node: int) -> None:
             grid[at.TABLE], grid[at.DOWN], grid[at.ALONG], grid[at.POINTS] = free, count, 1, count
             free += count * rows
         else:
-            count, step, tails = own[at.KINKS] + 2, 0.0, False
+            step, tails = 0.0, False
             grid[at.TABLE], grid[at.DOWN], grid[at.ALONG], grid[at.POINTS] = free + i, stride, rows * stride, count
             lower, upper = work.lower[own[at.NEURON] + i], work.upper[own[at.NEURON] + i]
-            table[free + i], table[free + i + (count - 1) * rows * stride] = lower, upper
-            for p in range(1, count - 1):
-                kink = program.data[own[at.KINK] + i * own[at.KINKS] + p - 1]
-                table[free + i + p * rows * stride] = min(max(kink, lower), upper)
+            table[free + i], p = lower, 1
+            for kink in program.data[own[at.KINK] + i * own[at.KINKS] : own[at.KINK] + (i + 1) * own[at.KINKS]]:
+                if lower < kink < upper:
+                    table[free + i + p * rows * stride], p = kink, p + 1
+            for rest in range(p, count):
+                table[free + i + rest * rows * stride] = upper
         for block in range(own[at.BLOCK], program.nodes[node + 1, at.BLOCK]):
             basis = program.blocks[block]
             first, data = own[at.FEATURE] + basis[at.ROW] * stride + i, basis[at.DATA] + i * basis[at.STEP]
@@ -49,7 +56,15 @@ def tabulate(program: Program, work: Work, node: int) -> None:
             else:
                 work.error[first] = _logistic(table, grid, basis, step, tails)
         _summarise(work, grid, own[at.FEATURE] + i, stride, rows, own[at.CURVED])
-    work.table_end[node] = free if own[at.CURVED] else free + (own[at.KINKS] + 2) * rows * stride
+    work.table_end[node] = free if own[at.CURVED] else free + count * rows * stride
+
+
+@inlined
+def kinks_inside(program: Program, own: Array, i: int, lower: float, upper: float) -> int:
+    count = 0
+    for k in range(own[at.KINK] + i * own[at.KINKS], own[at.KINK] + (i + 1) * own[at.KINKS]):
+        count += lower < program.data[k] < upper
+    return count
 
 
 @inlined
@@ -61,9 +76,7 @@ def _curved_points(program: Program, work: Work, node: int, i: int, start: int) 
     lower, upper = work.lower[own[at.NEURON] + i], work.upper[own[at.NEURON] + i]
     first = min(max(program.support_start[own[at.NEURON] + i], lower), upper)
     last = min(max(program.support_end[own[at.NEURON] + i], lower), upper)
-    kinks, inside = own[at.KINK] + i * own[at.KINKS], 0
-    for k in range(own[at.KINKS]):
-        inside += lower < program.data[kinks + k] < upper
+    kinks, inside = own[at.KINK] + i * own[at.KINKS], kinks_inside(program, own, i, lower, upper)
     before, after, lengths = int(lower < first), int(last < upper), (last - first) / program.scale[node]
     wanted = max(work.density[node] * (lengths + 2 * math.sqrt(lengths)), work.fewest[node])
     cells = int(wanted) if wanted < at.MOST_POINTS else at.MOST_POINTS

@@ -12,7 +12,7 @@ from ..settings import SETTINGS
 
 
 class CoarseTable(Table):
-    """A few points to a feature length. Its bounds are as sound as any, and somewhat wider."""
+    """A few points to a feature length. Its bounds are as sound as any, but wider."""
 
     @staticmethod
     def over(edges: OutgoingEdges, bounds: Interval, name: str) -> "CoarseTable":

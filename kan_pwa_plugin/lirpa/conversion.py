@@ -64,7 +64,10 @@ def to_module(
     if trainable and not isinstance(model, nn.Module):
         raise InputError(f"trainable=True takes your own nn.Module, not a {type(model).__name__}")
     if not trainable and not isinstance(model, Network | Abstraction):
-        raise InputError(f"to_module takes a network or an abstraction, not a {type(model).__name__}; load it first")
+        kind = type(model).__name__
+        raise InputError(
+            f"to_module takes a network or an abstraction, not a {kind}; load it first, or pass trainable=True"
+        )
     register()
     if trainable:
         reader = LiveReader(model)

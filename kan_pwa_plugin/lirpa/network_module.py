@@ -32,6 +32,7 @@ class Plan:
         self.milp_pieces, self.reader, self.fed = milp_pieces, reader, fed
         self.whole, self.ranges = native == "bounds", NativeRanges(network) if native == "ranges" else None
         self._parts, self._stale = self._cut(network), reader is not None
+        self._versions: list[int] = []
         #: For each part, how many entries the parts before it have.
         self.entries_before = list(accumulate((part.size for part in self._parts), initial=0))
 
@@ -58,7 +59,9 @@ class Plan:
                 parts = self._cut(self.reader.read())
             if [(part.size, part.sources) for part in parts] != [(part.size, part.sources) for part in self._parts]:
                 raise InputError("the module's layers have changed since it was converted; call to_module again")
-            self._parts, self._stale = parts, False
+            self._parts, self._stale, self._versions = parts, False, self.reader.versions()
+        elif self.reader is not None and self._versions != self.reader.versions():
+            raise InputError("the module's weights have changed since the host was given its input; pass x= again")
         return self._parts
 
     def run(self, given: dict[int, Tensor], constants: Sequence[Tensor]) -> Tensor:

@@ -169,6 +169,8 @@ class BoundKanNode(Operator, BoundOptimizableActivation):
         )
 
     def build_gradient_node(self, gradient: Tensor) -> list[Any]:
+        if self.plan.reader is not None:
+            raise InputError("JacobianOP cannot follow weights that are being trained; convert kp.load(module) instead")
         self._pullbacks = [Pullback(self.part, k, gradient, self.plan.milp_pieces) for k in range(self._count)]
         needs = [[self.sources[k] for k in module.needs] for module in self._pullbacks]
         return [

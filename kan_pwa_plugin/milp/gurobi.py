@@ -53,7 +53,7 @@ def solve(task: Task, deadline: Deadline, gpu: bool, environment: Any) -> Outcom
             parameters["NodeLimit"] = math.inf if task.nodes is None else task.nodes
             for name, value in parameters.items():
                 target.setParam(name, value)
-            for presolve in -1, 0:  # infeasibility counts only without presolve
+            for presolve in (-1, 0) if task.presolve else (0,):  # infeasibility counts only without presolve
                 target.Params.Presolve, target.Params.TimeLimit = presolve, min(deadline.remaining, 1e9)
                 target.reset()
                 _optimise(target, lambda running, _where: running.terminate() if deadline.passed else None)

@@ -44,9 +44,9 @@ def load(model: Model) -> highspy.Highs:
 
 
 def solve(task: Task, deadline: Deadline) -> Outcome:
-    outcome = _run(task, deadline, presolve=True)
+    outcome = _run(task, deadline, task.presolve)
     # Presolve has called feasible models infeasible, so that verdict counts only without it.
-    return _run(task, deadline, presolve=False) if outcome.bound == math.inf else outcome
+    return _run(task, deadline, presolve=False) if outcome.bound == math.inf and task.presolve else outcome
 
 
 def _run(task: Task, deadline: Deadline, presolve: bool) -> Outcome:

@@ -14,6 +14,8 @@ class Task(NamedTuple):
     gap: float
     #: A limit on the nodes of the solver's branch and bound.
     nodes: int | None = None
+    #: Off where the model is expected to be infeasible, since that verdict counts only without presolve.
+    presolve: bool = True
 
 
 class Outcome(NamedTuple):

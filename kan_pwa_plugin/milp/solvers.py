@@ -1,5 +1,6 @@
 """Choose a solver, and turn its answer into a certified bound."""
 
+from dataclasses import replace
 from functools import cached_property
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -55,16 +56,25 @@ class Solver:
         return 1 if self._try_gurobi else usable_cores()
 
     def minimise(
-        self, encoding: Encoding, node: int, tolerance: float, deadline: Deadline, nodes: int | None = None
+        self,
+        encoding: Encoding,
+        node: int,
+        tolerance: float,
+        deadline: Deadline,
+        nodes: int | None = None,
+        enough: float = np.inf,
     ) -> Answer:
         """Bound a node of one entry from below, to within ``tolerance`` of the model's optimum if time and ``nodes``
-        allow.
+        allow. Solutions above ``enough`` are not looked for, so the bound is then about that at most.
         """
         column, offset, scale = (part[0] for part in encoding.nodes[node])
-        outcome = self._solve(
-            Task(encoding.model, int(column), min(2.0, tolerance / max(scale, 1e-300)), nodes), deadline
-        )
-        bound = outcome.bound
+        unit, model = max(float(scale), 1e-300), encoding.model
+        goal = max((float(enough) - float(offset)) / unit, -1.0) + 3 * _MARGIN
+        if goal < model.upper[column]:
+            model = replace(model, upper=np.where(np.arange(len(model.upper)) == column, goal, model.upper))
+        cut_off = model is not encoding.model
+        outcome = self._solve(Task(model, int(column), min(2.0, tolerance / unit), nodes, not cut_off), deadline)
+        bound = min(outcome.bound, goal) if cut_off else outcome.bound
         if np.isfinite(bound):
             bound = offset + scale * (bound - _MARGIN) - ROUNDING * (abs(offset) + scale)
         solution = outcome.solution

@@ -31,7 +31,7 @@ class Linear(NamedTuple):
 
 def crown(code: Compiled, box: Interval, specs: Tensor) -> Tensor | None:
     """[box, spec] lower bounds on ``specs`` times the output. None where torch must say what overflows."""
-    node, boxes = len(code.parts) - 1, np.stack([box.lower.numpy(), box.upper.numpy()], 1)
+    node, boxes = len(code.parts) - 1, np.concatenate([box.lower.numpy()[:, None], box.upper.numpy()[:, None]], 1)
     bounds = _run(code, boxes, np.full(node + 1, PASSES), node, node, specs, 0, _NO_DETAILS)
     return None if bounds is None else torch.from_numpy(bounds)
 

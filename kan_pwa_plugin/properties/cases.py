@@ -15,13 +15,14 @@ from ..errors import InputError
 from ..network.graph import LARGEST_INPUT, Network
 from ..numerics.interval import Interval
 from ..propagation.methods import IBP
-from ..search.decision import Case
+from ..search.attempt import Case
 from ..search.root import output_range
 from .vnnlib import Property
 from .vnnlib.formula import Atom, nearest, rounded
 from .vnnlib.property import Disjunct, Range
 
 _LARGEST_LIMIT = 1e200
+_KEPT_ENDS = 2**20
 
 
 class Cases(Sequence[Case]):
@@ -33,6 +34,7 @@ class Cases(Sequence[Case]):
         _check_sizes(query, self.network)
         self.disjuncts: list[Disjunct] = query.disjuncts(deadline)
         self.notes: list[str] = []
+        self._own_ends: dict[int, np.ndarray] = {}
         self._shared = np.zeros((2, self.network.inputs))
         #: [2, inputs] the ends of a box around all cases. None if there are no cases.
         self.hull: np.ndarray | None = None
@@ -41,8 +43,10 @@ class Cases(Sequence[Case]):
             if index == 0:
                 self._place(self._shared, disjunct.box.maps[1])
             ends = self._ends(disjunct)
+            if index * ends.size < _KEPT_ENDS:
+                self._own_ends[index] = ends
             hull = ends if self.hull is None else self.hull
-            self.hull = np.stack([np.minimum(hull[0], ends[0]), np.maximum(hull[1], ends[1])])
+            self.hull = np.array([np.minimum(hull[0], ends[0]), np.maximum(hull[1], ends[1])])
         if self.hull is not None:
             if np.abs(self.hull).max() > LARGEST_INPUT:
                 raise InputError(
@@ -56,12 +60,15 @@ class Cases(Sequence[Case]):
 
     def __getitem__(self, index: Any) -> Any:
         disjunct, inputs = self.disjuncts[index], self.network.inputs
-        ends = self._ends(disjunct)
+        ends = self._own_ends.get(index)
+        ends = self._ends(disjunct) if ends is None else ends.copy()
         rows = [row for sides in disjunct.rows.values() for atom in sides if atom and (row := self._row(atom, ends))]
         matrix = np.array([row for row, _ in rows]).reshape(len(rows), inputs + self.network.outputs)
-        limit = torch.tensor([limit for _, limit in rows], dtype=torch.float64)
-        box = Interval(*torch.from_numpy(ends).unsqueeze(1))
-        return Case(box, torch.tensor(matrix[:, :inputs]), torch.tensor(matrix[:, inputs:]), limit)
+        limit = torch.from_numpy(np.array([limit for _, limit in rows], dtype=np.float64))
+        box = Interval(torch.from_numpy(ends[:1]), torch.from_numpy(ends[1:]))
+        return Case(
+            box, torch.from_numpy(matrix[:, :inputs].copy()), torch.from_numpy(matrix[:, inputs:].copy()), limit
+        )
 
     def _ends(self, disjunct: Disjunct) -> np.ndarray:
         ends = self._shared.copy()
@@ -87,6 +94,12 @@ class Cases(Sequence[Case]):
         Rounding a coefficient by δ moves the row by at most |δ| times the size of its variable.
         """
         inputs = self.network.inputs
+        if all(abs(coefficient) == 1 for _, coefficient in atom.form):  # the usual case, which needs no fractions
+            row = np.zeros(inputs + self.network.outputs)
+            for variable, coefficient in atom.form:
+                row[variable if variable >= 0 else inputs + ~variable] = coefficient if atom.upper else -coefficient
+            end = rounded(atom.value, atom.upper) * (1 if atom.upper else -1)
+            return None if end > _LARGEST_LIMIT else (row, max(end, -_LARGEST_LIMIT))
         largest = max(abs(Fraction(coefficient)) for _, coefficient in atom.form)
         scale = Fraction(2) ** (largest.denominator.bit_length() - largest.numerator.bit_length())
         scale *= 1 if atom.upper else -1

@@ -19,7 +19,7 @@ from ..formats.onnx.writer import to_onnx
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..propagation.methods import IBP
-from ..search.decision import Case
+from ..search.attempt import Case
 from ..search.root import output_range
 from .cases import Cases
 from .vnnlib import Property

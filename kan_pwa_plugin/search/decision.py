@@ -1,188 +1,147 @@
 """Decide whether any input meets one of several conjunctions of linear constraints: cheap methods first."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..attack.gradient_search import affordable_starts, descend
-from ..attack.region import Polytope, Region
 from ..branching.effort import Effort
 from ..clock import Deadline
-from ..network.editing import with_constraints
+from ..errors import DomainError
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..progress import task
-from ..propagation.backward import Objective
-from ..propagation.methods import ALPHA_CROWN, CROWN, Method, bound_objective, relax
-from ..propagation.relaxation import Relaxation
+from ..propagation.methods import ALPHA_CROWN, CROWN
 from ..settings import SETTINGS
-from .root import Root, deepened, tree_from
+from .attempt import Attempt, Case, Confirm, LastRelaxation
+from .poles import parts_without_poles
+from .root import propagate
 
 
-class Case(NamedTuple):
-    """The inputs of ``box`` [1, inputs] with on_inputs · x + on_outputs · y ≤ limit, row by row."""
+class Decision(NamedTuple):
+    #: ``sat`` once a point is confirmed, ``unsat`` if all cases are empty, else ``timed-out`` or ``unknown``.
+    verdict: str
+    #: The positions of the cases that are not refuted.
+    left: list[int]
+    #: Of those that were tried: how far the hardest one's bound is from refuting it, and the input that comes nearest
+    #: to meeting one, with the amount by which it misses.
+    gap: float
+    miss: float
+    nearest: Tensor | None
 
-    box: Interval
-    on_inputs: Tensor
-    on_outputs: Tensor
-    limit: Tensor
 
-
-#: Given a case's position and points [batch, inputs], says whether one of them is a counterexample.
-Confirm = Callable[[int, Tensor], bool]
-
-
-def decide(network: Network, cases: Sequence[Case], confirm: Confirm, effort: Effort) -> str:
-    """``sat`` once ``confirm`` accepts a point, ``unsat`` if all cases are empty, else ``timed-out`` or ``unknown``."""
-    deadline = effort.deadline
+def decide(network: Network, cases: Sequence[Case], confirm: Confirm, effort: Effort) -> Decision:
+    decider = _Decider(network, cases, confirm, effort)
     with torch.no_grad(), task("Deciding", len(cases)) as advance:
-        waiting, relaxations = [], _LastRelaxation(network)
-        for index, case in enumerate(cases):
-            if deadline.passed:
+        try:
+            verdict = decider.run(advance)
+        finally:
+            for attempt in decider.attempts:
+                attempt.stop()
+    tried = list(decider.attempts)
+    best = min(tried, key=lambda attempt: attempt.miss, default=None)
+    left = sorted({*decider.attempts.values(), *decider.unseen})
+    gap = max((attempt.gap for attempt in tried), default=math.inf)
+    return Decision(verdict, left, gap, best.miss if best else math.inf, best.nearest if best else None)
+
+
+class _Decider:
+    def __init__(self, network: Network, cases: Sequence[Case], confirm: Confirm, effort: Effort) -> None:
+        self._network, self._cases, self._confirm, self._effort = network, cases, confirm, effort
+        self._relaxations = LastRelaxation(network)
+        #: The cases that have not been bounded, and the open attempts, each with its case.
+        self.unseen, self.attempts = set(range(len(cases))), dict[Attempt, int]()
+
+    def run(self, advance: Callable[..., None]) -> str:
+        deadline = self._effort.deadline
+        for start in range(0, len(self._cases), SETTINGS.screened_cases):
+            batch = {i: self._cases[i] for i in range(start, min(len(self._cases), start + SETTINGS.screened_cases))}
+            refuted = self._screened(batch, deadline) if len(batch) > 1 else set()
+            self.unseen -= refuted
+            advance(len(refuted))
+            for index in sorted(batch.keys() - refuted):
+                if deadline.passed:
+                    return "timed-out"
+                if self._begin(index, batch[index], deadline):
+                    return "sat"
+                self.unseen.remove(index)
+            if deadline.passed and self.unseen:
                 return "timed-out"
-            attempt = _Attempt(network, index, case, confirm)
-            if attempt.refuted_by(relaxations, CROWN, deadline):
-                advance(1)
-            elif attempt.explore(deadline):
-                return "sat"
-            else:
-                waiting.append(attempt)
-        waiting = [attempt for attempt in waiting if not attempt.refuted_by(relaxations, ALPHA_CROWN, deadline)]
-        proved, memory = True, SETTINGS.search_memory // max(1, min(len(waiting), SETTINGS.open_cases))
-        active: list[Iterator[str | None]] = []
+        for attempt in list(self.attempts):
+            if attempt.refuted_by(self._relaxations, ALPHA_CROWN, deadline):
+                del self.attempts[attempt]
+        advance(0, f"({len(self.attempts)} left)")
+        return self._branch(advance)
+
+    def _screened(self, batch: dict[int, Case], deadline: Deadline) -> set[int]:
+        """The cases that one of their rows on the outputs alone refutes, by CROWN on all their boxes at once."""
+        by_box: defaultdict[bytes, list[int]] = defaultdict(list)
+        for index, case in batch.items():
+            by_box[b"".join(side.numpy().tobytes() for side in case.box)].append(index)
+        if len(by_box) == 1:  # the attempts share that box's ranges
+            return set()
+        groups = [[batch[index] for index in group] for group in by_box.values()]
+        specs, limits, on_inputs = (
+            torch.nn.utils.rnn.pad_sequence(
+                [torch.cat([getattr(case, name) for case in group]) for group in groups], True
+            )
+            for name in ("on_outputs", "limit", "on_inputs")
+        )
+        lower, upper = (torch.cat([group[0].box[side] for group in groups]) for side in (0, 1))
+        if not specs.numel() or (lower > upper).any():
+            return set()
+        try:
+            box = Interval(lower, upper).to(self._network.device)
+            bounds = propagate(self._network, box, None, specs.to(self._network.device), CROWN, deadline).cpu()
+        except DomainError:
+            return set()
+        refuted: set[int] = set()
+        for group, rows in zip(by_box.values(), ((bounds > limits) & ~on_inputs.any(-1)).tolist(), strict=True):
+            owners = [index for index in group for _ in range(len(batch[index].limit))]
+            refuted.update(index for index, row in zip(owners, rows, strict=False) if row)
+        return refuted
+
+    def _begin(self, index: int, case: Case, deadline: Deadline) -> bool:
+        """Bound a case by CROWN, and if that fails attack it. True if a counterexample is found."""
+        attempts = [Attempt(self._network, index, case, self._confirm)]
+        try:
+            attempts = [] if attempts[0].refuted_by(self._relaxations, CROWN, deadline) else attempts
+        except DomainError:
+            parts = parts_without_poles(self._network, case.box.to(self._network.device), deadline)
+            boxes = map(Interval, parts.lower.split(1), parts.upper.split(1))
+            attempts = [Attempt(self._network, index, case._replace(box=box), self._confirm) for box in boxes]
+            attempts = [attempt for attempt in attempts if not attempt.refuted_by(self._relaxations, CROWN, deadline)]
+        self.attempts |= dict.fromkeys(attempts, index)
+        return any(attempt.explore(deadline) for attempt in attempts)
+
+    def _branch(self, advance: Callable[..., None]) -> str:
+        """The open attempts take turns, a round each."""
+        waiting, proved = list(self.attempts), True
+        memory = SETTINGS.search_memory // max(1, min(len(waiting), SETTINGS.open_cases))
+        active: list[tuple[Attempt, Iterator[str | None]]] = []
+
+        def may_solve() -> bool:
+            return not any(attempt.solving for attempt, _ in active)
+
         while waiting or active:
-            if deadline.passed:
+            if self._effort.deadline.passed:
                 return "timed-out"
             while waiting and len(active) < SETTINGS.open_cases:
-                active.append(waiting.pop().branch(relaxations, memory, effort))
-            run = active.pop(0)
+                attempt = waiting.pop()
+                active.append((attempt, attempt.branch(self._relaxations, memory, self._effort, may_solve)))
+            attempt, run = active.pop(0)
             verdict = next(run)
             if verdict in ("sat", "timed-out"):
                 return verdict
             if verdict is None:
-                active.append(run)
+                active.append((attempt, run))
             else:
+                attempt.stop()
                 proved &= verdict == "unsat"
-                advance(1)
+            if verdict == "unsat":
+                del self.attempts[attempt]
+            advance(verdict == "unsat", f"({len(self.attempts)} left, gap {attempt.gap:.3g})")
         return "unsat" if proved else "unknown"
-
-
-class _LastRelaxation:
-    """Cases often share their box, as the classes of a robustness property do."""
-
-    def __init__(self, network: Network) -> None:
-        self._network = network
-        self._last: tuple[Method, Relaxation] | None = None
-        self.deep = False
-
-    def on(self, box: Interval, method: Method, deadline: Deadline) -> Relaxation:
-        if self._last is None or self._last[0] != method or not all(map(torch.equal, self._last[1].ranges[0], box)):
-            self._last = method, relax(self._network, box, method, len(self._network.nodes), deadline.share(0.5))
-            self.deep = False
-        return self._last[1]
-
-    def deepen(self, relaxation: Relaxation) -> None:
-        """Keep the last box's deepened ranges. Those before a case's constraints do not depend on them."""
-        self._last, self.deep = (ALPHA_CROWN, relaxation), True
-
-
-class _Attempt:
-    """The work on one case. Its constraints become a node with limits, and one of them the objective."""
-
-    def __init__(self, network: Network, index: int, case: Case, confirm: Confirm) -> None:
-        self._network, self._index, self._confirm = network, index, confirm
-        box = Interval(*(side.to(network.device) for side in case.box))
-        self._on_inputs, self._on_outputs, self._limit = (part.to(network.device) for part in case[1:])
-        self._constrained = with_constraints(network, self._on_inputs, self._on_outputs, self._limit)
-        self._mixed = self._on_outputs.ne(0).any(1)
-        polytope = None
-        if not self._mixed.all():
-            polytope = Polytope(self._on_inputs[~self._mixed], self._limit[~self._mixed])
-            box = polytope.tighten(box)
-        self._region = Region(box, polytope)
-        #: [row] the width of each row's range, and lower bounds on it among the traces that meet all rows.
-        self._scale, self._bounds = torch.ones_like(self._limit), torch.full_like(self._limit, -torch.inf)
-        self._generator = torch.Generator().manual_seed(index)
-
-    def refuted_by(self, relaxations: _LastRelaxation, method: Method, deadline: Deadline) -> bool:
-        if (self._region.box.lower > self._region.box.upper).any():
-            return True
-        if not len(self._limit) or deadline.passed:
-            return False
-        relaxation = self._relaxed(relaxations.on(self._region.box, method, deadline))
-        self._scale = relaxation.delivered[len(self._network.nodes)][0].nan_to_num(1, 1).clamp(min=1e-300)
-        rows = Objective(len(self._network.nodes), torch.diag(torch.ones_like(self._limit))[None])
-        self._bounds = bound_objective(relaxation, rows, method, deadline)[0].maximum(relaxation.ranges[-1].lower)[0]
-        return bool((self._bounds > self._limit).any())
-
-    def explore(self, deadline: Deadline) -> bool:
-        """Look for a counterexample by gradient search."""
-        box, polytope = self._region.box, self._region.polytope
-        if polytope is not None and self._region.inside is None:
-            self._region = Region(box, polytope, polytope.deepest_point(box))
-        starts = affordable_starts(self._network, 2)
-        return self._try(self._region.sample(16 * starts, self._generator), starts, deadline, 0.1)
-
-    def branch(self, relaxations: _LastRelaxation, memory: int, effort: Effort) -> Iterator[str | None]:
-        """Yield None after each round of branch and bound, and at last this case's verdict."""
-        deadline = effort.deadline
-        if not len(self._limit):
-            yield "unknown"
-        relaxation = self._relaxed(relaxations.on(self._region.box, ALPHA_CROWN, deadline))
-        bounds = self._bounds
-        # The row that is nearest to being refuted is minimised, subject to the others.
-        nearness = ((bounds - self._limit) / self._scale).nan_to_num()
-        row = int((nearness.where(self._mixed, -torch.inf) if self._mixed.any() else nearness).argmax())
-        specs = torch.nn.functional.one_hot(torch.tensor([[row]], device=bounds.device), len(bounds)).to(bounds)
-        objective = Objective(len(self._network.nodes), specs)
-        # The objective's own limit is the cutoff; as a constraint too it would only flatten the bound.
-        limit = self._limit.where(specs[0, 0] == 0, torch.inf)
-        free = with_constraints(self._network, self._on_inputs, self._on_outputs, limit)
-        cutoff, relaxation = math.nextafter(float(self._limit[row]), math.inf), self._relaxed(relaxation, free)
-        root = Root(relaxation, objective, *bound_objective(relaxation, objective, ALPHA_CROWN, deadline))
-        root = root._replace(bound=root.bound.maximum(bounds[row]))
-        if not relaxations.deep:
-            root = deepened(root, [cutoff], deadline.share(0.5))
-            if root.relaxation is not relaxation:
-                relaxations.deepen(root.relaxation)
-        tree = tree_from(root, [cutoff], memory, deadline)
-        del root  # many cases are open at once, and each lifting is large
-        found = False
-
-        def attack(points: Tensor, _owner: Tensor, thorough: bool) -> None:
-            nonlocal found
-            starts = affordable_starts(self._network, 4) * thorough
-            found = self._try(self._region.repair(points), starts, deadline, 0.03) or (
-                thorough and self.explore(deadline)
-            )
-
-        for _ in tree.rounds(lambda: [cutoff], attack, SETTINGS.verdict_attack_share, effort):
-            yield "sat" if found else None
-        yield "unsat" if tree.bounds[0] >= cutoff else "timed-out" if effort.exhausted else "unknown"
-
-    def _relaxed(self, base: Relaxation, network: Network | None = None) -> Relaxation:
-        """``base``, with the range of the constraints' node."""
-        count = len(self._network.nodes)
-        relaxation = Relaxation(network or self._constrained, base.density, base.ranges[:count], dict(base.tables))
-        relaxation.append(relaxation.interval(count))
-        return relaxation
-
-    def _violation(self, x: Tensor) -> Tensor:
-        """[batch] negative inside the case, and the more so the further from its boundary."""
-        if not self._mixed.any():
-            return x.new_zeros(len(x))
-        rows = x @ self._on_inputs.T + self._network.trace(x)[-1] @ self._on_outputs.T
-        return ((rows - self._limit) / self._scale)[:, self._mixed].amax(1)
-
-    def _try(self, x: Tensor, starts: int, deadline: Deadline, stride: float) -> bool:
-        """Descend from the best ``starts`` of the points ``x``, and hand the promising ones to ``confirm``."""
-        values = torch.cat([self._violation(part) for part in x.split(self._network.batch_size)]).nan_to_num(torch.inf)
-        if starts:
-            chosen = values.topk(min(starts, len(x)), largest=False).indices
-            x, values = descend(self._violation, self._region, x[chosen], 40, deadline, stride)
-        best = values.topk(min(8, len(x)), largest=False).indices
-        best = best[values[best] <= 1e-6]
-        return len(best) > 0 and self._confirm(self._index, x[best].cpu())

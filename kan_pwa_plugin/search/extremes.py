@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -36,6 +37,14 @@ class Extremes(NamedTuple):
     @staticmethod
     def without_search(bound: Tensor, closed: bool = False) -> "Extremes":
         return Extremes(bound, bound[:0], bound[:0], closed, not closed)
+
+    @staticmethod
+    def of_union(parts: Sequence["Extremes"]) -> "Extremes":
+        bound, attained, inputs = map(torch.stack, zip(*(part[:3] for part in parts), strict=True))
+        best = attained.argmin(0) if attained.shape[1] else attained[0].long()
+        chosen = best, torch.arange(len(best), device=best.device)
+        closed, late = all(part.closed for part in parts), any(part.late for part in parts)
+        return Extremes(bound.amin(0), attained[chosen], inputs[chosen], closed, late)
 
 
 class Search:

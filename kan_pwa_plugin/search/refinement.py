@@ -56,10 +56,13 @@ class Refinement:
         #: Whether another step is pointless; whether the one MILP is solved; whether the last solve ran out of time.
         self.exhausted = self.solved = self.late = False
 
-    def step(self, attained: float, tolerance: float, effort: Effort) -> Tensor | None:
-        """Solve one MILP. Some trace has the value ``attained``. Return the optimum's input [1, inputs], if any."""
+    def step(self, attained: float, tolerance: float, effort: Effort, enough: float = math.inf) -> Tensor | None:
+        """Solve one MILP. Some trace has the value ``attained``. Return the optimum's input [1, inputs], if any.
+
+        Traces that reach ``enough`` are left out, so the bound goes no higher than that.
+        """
         # Only traces at least as good as the known one matter. Keeping that one keeps the model feasible.
-        self._narrow(attained + tolerance, deadline := effort.deadline)
+        self._narrow(min(attained + tolerance, enough), deadline := effort.deadline)
         try:
             pieces = exact_pieces(self._network, self._ranges) if self._linear else self._pieces(deadline)
             encoding = encode(self._network, self._ranges, pieces, self._formulation, self._parts)
@@ -68,13 +71,15 @@ class Refinement:
             return None
         coarse = 0.0 if self._linear or math.isinf(attained) else SETTINGS.milp_precision * (attained - self.bound)
         nodes = int(effort.left) if effort.repeatable else None
-        answer = self._solver.minimise(encoding, self._objective.node, max(tolerance / 2, coarse), deadline, nodes)
+        answer = self._solver.minimise(
+            encoding, self._objective.node, max(tolerance / 2, coarse), deadline, nodes, enough
+        )
         effort.spend(max(1, answer.nodes))
         if answer.bound > attained + self._noise or answer.bound == math.inf:
             self._solver.notes.append(CONTRADICTION)
             self.exhausted = True
             return None
-        self.bound = max(self.bound, answer.bound)
+        self.bound = max(self.bound, min(answer.bound, enough))
         self.solved, self.late = self._linear and answer.optimal and answer.trace is not None, not answer.optimal
         self.exhausted = not self.late and (self._linear or answer.trace is None)
         if answer.trace is None:

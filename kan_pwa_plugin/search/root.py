@@ -75,6 +75,14 @@ def open_root(
     return Root(relaxation, objective, better.maximum(bound), quadratic)
 
 
+def relaxed(network: Network, box: Interval, method: Method, deadline: Deadline) -> Relaxation:
+    """Every node's range and table."""
+    if compiled(network, deadline) is None:
+        return relax(network, box, method, len(network.nodes), deadline)
+    nothing = box.lower.new_zeros(1, 1, network.outputs)
+    return open_root(network, box, None, nothing, method._replace(steps=0, quadratic_steps=0), deadline).relaxation
+
+
 def deepened(root: Root, cutoffs: Sequence[float], deadline: Deadline) -> Root:
     """For one box of many inputs, if quadratic inequalities pay: use them on hidden ranges too, and ascend for longer.
 
@@ -131,16 +139,17 @@ def propagate(
     size = max(1, SETTINGS.batch_elements * (64 if box.lower.is_cuda else 1) // network.widest)
     code = compiled(network, deadline) if method == CROWN and polytope is None else None
     size, parts = size if code is None else max(size, _ROUND_COST // code.cost), []
-    with task("Bounding boxes", len(box.lower)) as advance:
-        for start in range(0, len(box.lower), size):
+    with task("Bounding boxes", count := box.lower.shape[0]) as advance:
+        for start in range(0, count, size):
             part = slice(start, start + size)
-            boxes, own = Interval(box.lower[part], box.upper[part]), specs if len(specs) == 1 else specs[part]
+            boxes = box if count <= size else Interval(box.lower[part], box.upper[part])
+            own = specs if specs.shape[0] == 1 else specs[part]
             bound = None if code is None else crown(code, boxes, own)
             if bound is None:
                 bound = open_root(network, boxes, polytope, own, method, deadline, False, goal).bound
             parts.append(bound)
-            advance(len(boxes.lower))
-    return torch.cat(parts)
+            advance(size)
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def output_range(network: Network, box: Interval, method: Method) -> Interval:

@@ -108,6 +108,9 @@ def test_jacobian_bounds_contain_the_true_slopes(name, native):
         ]
         assert_contains(bounds, truth)
         assert width(bounds) < 20 * width(truth) + 1e-3
+    inner = lirpa.to_module(nn.Linear(3, 1), trainable=True)
+    with pytest.raises(kp.InputError, match="being trained"):
+        bounded(Slope(), CENTRE)
 
 
 @current

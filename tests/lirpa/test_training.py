@@ -130,3 +130,12 @@ def test_the_example_certifies_more_after_certified_training(capsys):
     images[:, :60] = labels[:, None].float()
     results = example["compare"](images, labels, 3, 300)
     assert results["KAN, IBP"][0] == 1 and results["KAN, IBP"][1] > results["KAN, plain"][1]
+
+
+def test_bounds_from_before_a_step_are_not_reused():
+    module = FAMILIES["efficient-kan"](3, 0)
+    host = bounded(lirpa.to_module(module, trainable=True), CENTRE.float())
+    host.compute_bounds(x=(box(CENTRE.float() - 0.1, CENTRE.float() + 0.1),), method="CROWN")[1].sum().backward()
+    torch.optim.SGD(module.parameters(), 0.1).step()
+    with pytest.raises(kp.InputError, match="pass x= again"):
+        host.compute_bounds(method="CROWN")

@@ -101,6 +101,7 @@ def test_a_relus_slope_is_no_wider_than_zero_to_one():
     [
         (lambda x: x + (x > 1), 1),
         (lambda x: x.floor() * x, 1),
+        (lambda x: torch.where(x > 1, x + 1000.005, x + 1000), 1),
         (lambda x: torch.where(x > 1, x.exp(), x), 1),
         (lambda x: torch.where(x.sin() > 0.8415, x, -x), 1),
         (lambda x: (x - 1).relu(), 2),

@@ -19,7 +19,8 @@ from kan_pwa_plugin.milp.solvers import Solver
 from kan_pwa_plugin.propagation.backward import Objective
 from kan_pwa_plugin.propagation.methods import CROWN, relax
 from kan_pwa_plugin.search import extremes, root
-from kan_pwa_plugin.search.decision import Case, decide
+from kan_pwa_plugin.search.attempt import Case
+from kan_pwa_plugin.search.decision import decide
 from tests.tools import assert_contains, attained, box_of, counted_work, family, rbf_network, searched, width
 
 seeds = st.integers(0, 10**6)

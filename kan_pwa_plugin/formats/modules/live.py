@@ -34,6 +34,10 @@ class LiveReader:
         if not torch.allclose(ours, theirs, _AGREEMENT, _AGREEMENT, equal_nan=True):
             raise ModelError(f"{type(module).__name__} computes more than its layers do, so it cannot be trainable")
 
+    def versions(self) -> list[int]:
+        """Counts that rise when an optimiser changes a parameter."""
+        return [parameter._version for parameter in self.module.parameters()]
+
     def read(self) -> Network:
         """The module as it is now, in eval mode."""
         chain = _LiveChain(self._inputs, self._bases)

@@ -101,5 +101,10 @@ def nearest(value: Fraction) -> float:
 def rounded(value: Fraction, up: bool) -> float:
     """The nearest float64 that is not below ``value``, or not above it."""
     result = nearest(value)
-    wrong_side = result < value if up else result > value
+    if math.isinf(result):
+        wrong_side = (result < 0) == up
+    else:
+        numerator, denominator = result.as_integer_ratio()
+        excess = numerator * value.denominator - value.numerator * denominator
+        wrong_side = excess < 0 if up else excess > 0
     return math.nextafter(result, math.inf if up else -math.inf) if wrong_side else result

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from decimal import Decimal
 from fractions import Fraction
 
 from ...clock import NEVER, Deadline
@@ -73,4 +74,4 @@ def rational(token: str, line: int) -> Fraction | None:
         return None
     if match[1] and abs(int(match[1])) > _LARGEST_EXPONENT:
         raise Fault(line, f"the exponent of {token[:40]!r} is beyond the limit of ±{_LARGEST_EXPONENT}")
-    return Fraction(token)
+    return Fraction(*Decimal(token).as_integer_ratio())

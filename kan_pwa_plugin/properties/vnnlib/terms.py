@@ -6,7 +6,7 @@ from itertools import combinations, pairwise
 
 from ...clock import Deadline
 from ...escaping import quoted
-from .formula import FALSE, TRUE, Formula, at_most, join
+from .formula import FALSE, TRUE, Atom, Formula, at_most, join
 from .syntax import Fault, Group, rational
 
 #: Coefficients by variable, and a constant.
@@ -96,6 +96,9 @@ def _add_into(total: Linear, other: Linear, sign: int) -> Linear:
 
 
 def _less(left: Linear, right: Linear, strict: bool) -> Formula:
+    for variable, number, upper in (left, right, True), (right, left, False):  # the usual case: a variable and a number
+        if not number[0] and variable[1] is _ZERO and len(variable[0]) == 1 and 1 in variable[0].values():
+            return Atom(((next(iter(variable[0])), 1),), number[1], upper, strict)
     terms, constant = _add_into((dict(left[0]), left[1]), right, -1)
     return at_most(terms, -constant, strict)
 

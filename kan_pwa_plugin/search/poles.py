@@ -1,0 +1,36 @@
+"""Tell a pole from a range that is only loose enough to reach one, by splitting the box."""
+
+import torch
+
+from ..clock import Deadline
+from ..errors import DomainError
+from ..network.graph import Network
+from ..numerics.interval import Interval
+from ..propagation.methods import CROWN, relax
+from ..settings import SETTINGS
+
+
+def parts_without_poles(network: Network, box: Interval, deadline: Deadline) -> Interval:
+    """Boxes [part, inputs] that cover ``box`` [1, inputs], on each of which every activation can be bounded.
+
+    The search is depth first, so a true pole is soon met. It then raises the ``DomainError`` of the whole box.
+    """
+    waiting, parts, first = [(box, 0)], [], None
+    while waiting:
+        part, depth = waiting.pop()
+        try:
+            relax(network, part, CROWN, len(network.nodes))
+            parts.append(part)
+        except DomainError as error:
+            first = first or error
+            hopeless = not all(values.isfinite().all() for values in network.trace(part.middle)) or not part.width.any()
+            if hopeless or deadline.passed or depth >= SETTINGS.pole_depth or len(parts) >= SETTINGS.pole_parts:
+                raise first from None
+            axis = (part.width / box.width).nan_to_num(0).argmax(1, keepdim=True)
+            middle = part.middle.gather(1, axis)
+            halves = (
+                Interval(part.lower, part.upper.scatter(1, axis, middle)),
+                Interval(part.lower.scatter(1, axis, middle), part.upper),
+            )
+            waiting += [(half, depth + 1) for half in halves]
+    return Interval(*(torch.cat(side) for side in zip(*parts, strict=True)))
