@@ -176,7 +176,7 @@ class Settings:
     points_per_round: int = 64
     #: The share of a branch and bound's time that goes to gradient attacks: for a range, and for a verdict.
     attack_share: float = 0.1
-    verdict_attack_share: float = 0.25
+    verdict_attack_share: float = 0.12
     #: The projections that move a point into a polytope.
     projections: int = 8
 

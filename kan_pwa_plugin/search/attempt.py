@@ -1,5 +1,6 @@
 """The work on one case of a property: a conjunction of linear constraints on inputs and outputs."""
 
+from ..kernels.running import compiled
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -83,6 +84,7 @@ class Attempt:
             return True
         if not len(self._limit) or deadline.passed:
             return False
+        method = self._suited(method)
         relaxation = self._relaxed(relaxations.on(self._region.box, method, deadline))
         self._scale = relaxation.delivered[len(self._network.nodes)][0].nan_to_num(1, 1).clamp(min=1e-300)
         rows = Objective(len(self._network.nodes), torch.diag(torch.ones_like(self._limit))[None])
@@ -108,7 +110,7 @@ class Attempt:
         deadline = effort.deadline
         if not len(self._limit):
             yield "unknown"
-        relaxation = self._relaxed(relaxations.on(self._region.box, ALPHA_CROWN, deadline))
+        relaxation = self._relaxed(relaxations.on(self._region.box, method := self._suited(ALPHA_CROWN), deadline))
         bounds = self._bounds
         # The row that is nearest to being refuted is minimised, subject to the others.
         nearness = ((bounds - self._limit) / self._scale).nan_to_num()
@@ -119,7 +121,7 @@ class Attempt:
         limit = self._limit.where(specs[0, 0] == 0, torch.inf)
         free = with_constraints(self._network, self._on_inputs, self._on_outputs, limit)
         cutoff, relaxation = math.nextafter(float(self._limit[row]), math.inf), self._relaxed(relaxation, free)
-        root = Root(relaxation, objective, *bound_objective(relaxation, objective, ALPHA_CROWN, deadline))
+        root = Root(relaxation, objective, *bound_objective(relaxation, objective, method, deadline))
         root = root._replace(bound=root.bound.maximum(bounds[row]))
         if not relaxations.deep:
             root = deepened(root, [cutoff], deadline.share(0.5))
@@ -157,6 +159,11 @@ class Attempt:
     def stop(self) -> None:
         if self._milp is not None:
             self._milp.stop()
+
+    def _suited(self, method: Method) -> Method:
+        """With few inputs, the compiled search gains more from splitting them than from a strong bound at the root."""
+        quick = has_few_inputs(self._region.box) and compiled(self._network, Deadline(0)) is not None
+        return CROWN if quick else method
 
     def _relaxed(self, base: Relaxation, network: Network | None = None) -> Relaxation:
         """``base``, with the range of the constraints' node."""
