@@ -44,7 +44,7 @@ class BackgroundMilp:
         self._thread.join()
 
     def _solve(self, relaxation: Relaxation, objective: Objective, cutoff: float) -> None:
-        with torch.no_grad(), closing(Solver("highs")) as solver:
+        with torch.no_grad(), closing(Solver("auto")) as solver:
             try:
                 run = Refinement(relaxation, objective.node, objective.specs[0, 0], self.bound, solver, "incremental")
                 point = run.step(math.inf, 0.0, Effort(self._deadline), cutoff)
