@@ -1,6 +1,7 @@
 """Atomic file output."""
 
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -39,3 +40,7 @@ def write_bytes(path: PathLike, data: bytes) -> None:
     """Replace ``path`` by ``data``, or leave it as it was."""
     with atomic_path(path) as scratch:
         scratch.write_bytes(data)
+
+
+#: How VNN-LIB 2.0 benchmarks name a network's file: [('f', 'onnx/model.onnx')].
+NAMED_MODEL = re.compile(r"""\[\s*\(\s*(['"])(?P<name>\w+)\1\s*,\s*(['"])(?P<path>[^'"]+)\3\s*\)\s*\]""")

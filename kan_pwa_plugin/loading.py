@@ -14,6 +14,7 @@ from .abstraction.abstraction import Abstraction, read_abstraction
 from .abstraction.onnx_format import is_abstraction
 from .errors import ModelError
 from .formats import is_onnx_file, load_network
+from .formats.checkpoints.samples import check_samples
 from .formats.onnx import read_model
 from .memory import out_of_memory_as_error
 from .network.graph import Network
@@ -28,23 +29,30 @@ def load(
     base_activation: str | None = None,
     layernorm_eps: float | None = None,
     family: str | None = None,
+    check: Any = None,
 ) -> Network | Abstraction:
     """Read a model or a saved abstraction.
 
-    A module or an ONNX file is compared with the network that was read from it, and refused if they differ. The last
-    four options give what a state dict does not record; the network's ``assumptions`` list those that were needed and
-    left out.
+    A module or an ONNX file is compared with the network that was read from it, and refused if they differ.
+    ``rbf_width`` and the three options after it give what a state dict does not record; the network's ``assumptions``
+    list those that were needed and left out.
 
     Args:
-        source: The path of an ONNX file, a checkpoint or a saved abstraction; or an ``nn.Module``, a state dict or an
+        source: The path of an ONNX file, a checkpoint, safetensors, a surrogate's JSON or a saved abstraction; or an
+        ``nn.Module``, a state dict or an
             ``onnx.ModelProto``. A ``Network`` or an ``Abstraction`` is returned as it is.
-        example_input: A batch that the module accepts, for when its input shape is not evident.
+        example_input: A batch that the module accepts, for when its input shape is not evident. For a module
+            of several arguments, a tuple with a batch for each.
         rbf_width: The width of the radial basis functions: one number, or one for each layer. By default it is the grid
             spacing for FastKAN, and 1 for FasterKAN.
-        base_activation: The activation of the base branch, such as ``"relu"``. By default it is what a stored
+        base_activation: The activation of the base branch, or between a plain MLP's layers, such as ``"relu"``. By
+        default it is what a stored
             configuration names, or else ``"silu"``.
         layernorm_eps: The epsilon of the LayerNorms, 1e-5 by default.
         family: ``"fastkan"`` or ``"fasterkan"``, whose state dicts can have the same keys.
+        check: Inputs and the outputs that the original model gave for them, as a pair of arrays or an ``.npz`` file of
+        ``x``
+            and ``y``. The network must reproduce them, which tests what was assumed.
 
     Returns:
         A ``Network``, or an ``Abstraction`` if the source is one.
@@ -59,6 +67,20 @@ def load(
         >>> net.inputs, net.outputs
         (2, 1)
     """
+    if check is not None:
+        model = load(
+            source,
+            example_input=example_input,
+            rbf_width=rbf_width,
+            base_activation=base_activation,
+            layernorm_eps=layernorm_eps,
+            family=family,
+        )
+        if isinstance(model, Abstraction):
+            raise InputError("check needs a network, and an abstraction does not reproduce it")
+        checked = model.assuming(check_samples(model, check))
+        object.__setattr__(checked, "fingerprint", model.fingerprint)
+        return checked
     if isinstance(source, Network | Abstraction):
         return source
     if isinstance(source, str | os.PathLike) and is_onnx_file(source):

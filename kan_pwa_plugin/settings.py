@@ -38,6 +38,8 @@ class Settings:
     #: and the affine pass serves up to ``costly_short_range``.
     costly_node: int = 2**17
     costly_short_range: float = 2.0
+    #: Above this, a convolution's range is its interval, and no dense form of it is made.
+    costly_sparse_node: int = 2**25
     #: How many constraints an affine bound takes in, the most violated first.
     constraint_rounds: int = 2
     #: The cells on which a cubic is fitted, and the slots for fits in a neuron's cache.

@@ -159,7 +159,11 @@ def replay(model: Any, property: Any, counterexample: Any) -> Verdict:
     """
     clock, query = Deadline(), property_of(property)
     network = as_declared(network_of(model, "replay"), query)
-    given = read_assignment(counterexample) if isinstance(counterexample, str | os.PathLike) else counterexample
+    given = (
+        read_assignment(counterexample, len(query.inputs.parts) or 1)
+        if isinstance(counterexample, str | os.PathLike)
+        else counterexample
+    )
     x, cases, replayed = (
         arguments.array("counterexample", given).flatten().numpy(),
         Cases(query, network),
@@ -223,7 +227,8 @@ def _on_network(
     def confirm(index: int, x: Tensor) -> bool:
         return _meets(cases.network, cases[index], x, 1e-9) if hopeless else witness(index, x)
 
-    verdict = _noted(decide(cases.network.to(place), cases, confirm, effort), cases, notes)
+    network = cases.network.logits if cases.network.logits and cases.only_compare_outputs else cases.network
+    verdict = _noted(decide(network.to(place), cases, confirm, effort), cases, notes)
     if verdict == "sat" and witness.found is None:
         notes.append(
             f"an output must equal a number that {np.dtype(replayed.dtype)} does not have, so no replay can confirm "

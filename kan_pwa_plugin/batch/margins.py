@@ -41,7 +41,7 @@ class Prover:
 
     def scores(self, x: np.ndarray) -> np.ndarray:
         """[sample, class]."""
-        return self.network(x) @ self._classes.T
+        return (self.network.logits or self.network)(x) @ self._classes.T
 
     def boxes(self, x: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # One step outwards covers the rounding of the sum, and a second that of a radius typed in decimal.
@@ -107,7 +107,7 @@ class Prover:
 
     @cached_property
     def _placed(self) -> Network:
-        return self.network.to(arguments.device_of(self.device))
+        return (self.network.logits or self.network).to(arguments.device_of(self.device))
 
     @cached_property
     def _replay(self) -> Replay:
@@ -126,5 +126,7 @@ class Prover:
         typed = np.where(typed < lower, np.nextafter(typed, kind(np.inf)), typed)
         typed = np.where(typed > upper, np.nextafter(typed, kind(-np.inf)), typed)
         points = np.where((lower <= typed) & (typed <= upper), typed, points)
-        leads = np.maximum(*((run(points) @ specs.T).min(1) for run in (self._replay, self.network)))
+        leads = np.maximum(
+            *((run(points) @ specs.T).min(1) for run in (self._replay, self.network.logits or self.network))
+        )
         return str(points[leads <= 0][0].tolist()) if (leads <= 0).any() else None

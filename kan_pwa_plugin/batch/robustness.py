@@ -98,11 +98,12 @@ def certify(
     workers: int | None = None,
     scheduler: str | None = None,
     device: str = "auto",
+    columns: Sequence[str] | str | None = None,
 ) -> Robustness:
     """Prove, for each sample, that its label has the strictly greatest output within ``radius`` in every input.
 
     Every method also attacks the samples that it cannot certify, and a ``"falsified"`` row holds its counterexample. A
-    single output is taken for the score of class 1, against 0.
+    single output is taken for the score of class 1, against 0. After a final softmax, the logits are compared.
 
     Args:
         model: A network, or anything that ``load`` reads as one, such as a path or an ``nn.Module``.
@@ -120,6 +121,9 @@ def certify(
             device, or else for each core.
         scheduler: The address of a Dask scheduler, to use in place of local processes.
         device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        columns: The names of a CSV file's columns of inputs, in the network's order. By default they are all its
+        columns
+            but the labels, a column of ids and any columns of text.
 
     Returns:
         A ``Robustness``, with the ``certified_accuracy``, the ``counts`` of each status, the ``radii`` and the
@@ -138,7 +142,9 @@ def certify(
         1.0
     """
     network = network_of(model, "certify")
-    samples, classes = _data_set(network, data, labels, label_column)
+    samples, classes = _data_set(
+        network, data, labels, label_column, columns.split(",") if isinstance(columns, str) else columns
+    )
     if scheduler is None:
         arguments.device_of(device)
     prover = Prover(network, arguments.choice("method", method, METHODS), _range(network, clip, samples), device)
@@ -148,10 +154,16 @@ def certify(
     return Robustness(rows, job.count, resumed, classes is not None)
 
 
-def _data_set(network: Network, data: Any, labels: Any, label_column: str | None) -> DataSet:
+def _data_set(
+    network: Network, data: Any, labels: Any, label_column: str | None, columns: Sequence[str] | None
+) -> DataSet:
     count = class_count(network)
     if isinstance(data, str | os.PathLike):
-        samples, own = read_data_set(data, network.inputs, count, label_column)
+        samples, own = read_data_set(
+            data, network.inputs, count, label_column, columns and [str(name).strip() for name in columns]
+        )
+    elif columns is not None:
+        raise InputError("columns applies only to a file")
     elif label_column is not None:
         raise InputError("label_column applies only to a file; pass an array's labels as labels")
     else:

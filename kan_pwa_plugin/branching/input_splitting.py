@@ -28,7 +28,7 @@ from .trees import Trees
 def suits(root: Relaxation) -> bool:
     """Whether few inputs vary, and the network is narrow enough."""
     network = root.network
-    curves = sum(weight[..., 0].numel() for edges in network.outgoing.values() for weight in edges.weights.values())
+    curves = sum(edges.outputs * network.nodes[source].size for source, edges in network.outgoing.items())
     narrow = curves <= SETTINGS.split_most_curves and _neurons(network) <= SETTINGS.split_most_neurons
     return narrow and has_few_inputs(root.ranges[0])
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..errors import InputError
+from ..files import NAMED_MODEL
 from .output import say_notes, stage
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ class Reader:
     base_activation: str | None
     layernorm_eps: float | None
     family: str | None
+    check: str | None
 
     def load(self, path: str, noting: bool = True) -> "Network | Abstraction":
         from ..formats.data.arrays import read_matrix
@@ -44,6 +46,7 @@ class Reader:
                 base_activation=self.base_activation,
                 layernorm_eps=self.layernorm_eps,
                 family=self.family,
+                check=self.check,
             )
         for assumption in model.assumptions if noting else ():
             _note_later(assumption)
@@ -118,7 +121,12 @@ def _check_early(values: dict[str, Any]) -> None:
         path.partition("=")[2] if "=" in path and not os.path.exists(path) else path
         for path in values.get("networks", ())
     ]
-    for path in *models, *(values.get(name) for name in ("model", "spec", "counterexample")):
+    models = [listed["path"] if (listed := NAMED_MODEL.fullmatch(path)) else path for path in models]
+    for path in (
+        *models,
+        *values.get("files", ()),
+        *(values.get(name) for name in ("model", "spec", "counterexample", "check")),
+    ):
         # A pykan checkpoint is named by what its files start with.
         if path is not None and not os.path.lexists(path) and not os.path.exists(f"{path}_state"):
             raise InputError(f"cannot read {path}: no such file")
@@ -151,21 +159,26 @@ def _gathered(name: str, kind: type, *options: Callable[[Command], Command]) -> 
 
 
 def choice(name: str, values: str, description: str, default: str | None = None) -> Callable[[Command], Command]:
-    return click.option(name, type=click.Choice(values.split()), default=default, help=description)
+    return click.option(
+        name, type=click.Choice(values.split(), case_sensitive=False), default=default, help=description
+    )
 
 
 reader_options = _gathered(
     "reader",
     Reader,
     click.option("--rbf-width", metavar="H", help="State dicts: the RBFs' width, or one for each layer."),
-    click.option("--base-activation", metavar="NAME", help="State dicts: the base branch's activation."),
+    click.option("--base-activation", metavar="NAME", help="State dicts: the base branch's activation, or an MLP's."),
     click.option("--layernorm-eps", type=float, help="State dicts: LayerNorm's epsilon."),
     click.option("--family", metavar="NAME", help="State dicts: the family, where the keys fit several."),
+    click.option("--check", metavar="FILE.npz", help="Inputs x and outputs y that the model must reproduce."),
 )
 box_options = _gathered(
     "box",
     Box,
-    click.option("--radius", metavar="R", help="The box is the centre ± R. R, C, L, U: a number, comma list or file."),
+    click.option(
+        "--radius", metavar="R", help="The box is the centre ± R. R, C, L, U: a number, 8/255, comma list or file."
+    ),
     click.option("--center", "--centre", "center", metavar="C", help="The box's centre.  [default: 0]"),
     click.option("--lower", metavar="L", help="The box's lower ends."),
     click.option("--upper", metavar="U", help="The box's upper ends."),
@@ -183,6 +196,15 @@ abstraction_options = _together(
 device_option = click.option("--device", default="auto", help="auto, cpu, cuda or cuda:N.")
 solver_option = choice("--solver", "auto gurobi highs", "The MILP solver.", "auto")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+
+def fraction(_context: click.Context, _parameter: click.Parameter, value: str) -> float:
+    """A number, or a quotient such as 8/255."""
+    try:
+        top, slash, bottom = value.partition("/")
+        return float(top) / float(bottom) if slash else float(top)
+    except (ValueError, ZeroDivisionError):
+        raise click.BadParameter(f"{value!r} is not a number, such as 0.03 or 8/255") from None
 
 
 def _indices(_context: click.Context, _parameter: click.Parameter, value: str | None) -> list[int] | None:

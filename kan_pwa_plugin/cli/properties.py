@@ -8,7 +8,7 @@ import click
 
 from ..clock import Deadline, OutOfTime
 from ..errors import InputError
-from ..files import write_bytes
+from ..files import NAMED_MODEL, write_bytes
 from . import options
 from .options import Reader, check_output, model_files
 from .output import say_notes, show_json, stage
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 _network_option = click.option(
     "--network",
     "networks",
-    required=True,
     multiple=True,
     metavar="[NAME=]MODEL",
     help="The network, and its name in SPEC.",
@@ -28,7 +27,7 @@ _network_option = click.option(
 
 
 @click.command()
-@click.argument("spec")
+@click.argument("files", nargs=-1, required=True, metavar="[MODEL] SPEC")
 @_network_option
 @click.option("--timeout", type=float, default=60.0, metavar="S", help="Seconds for the whole command.")
 @click.option("--results", metavar="FILE", help="Also write the verdict and counterexample as VNN-COMP reads them.")
@@ -36,7 +35,7 @@ _network_option = click.option(
 @options.json_option
 @options.reader_options
 def verify(
-    spec: str,
+    files: tuple[str, ...],
     networks: tuple[str, ...],
     timeout: float,
     results: str | None,
@@ -48,7 +47,9 @@ def verify(
 
     The first line is unsat (the property holds), sat (a counterexample follows), unknown or timed-out.
     """
-    deadline = Deadline(timeout)
+    if len(files) != 2 - bool(networks):
+        raise InputError("give a model and a property: verify MODEL SPEC, or verify SPEC --network MODEL")
+    deadline, spec, networks = Deadline(timeout), files[-1], networks or files[:1]
     from ..api import verification
     from ..properties.vnnlib import read_property
 
@@ -94,7 +95,9 @@ def replay(spec: str, networks: tuple[str, ...], counterexample: str, as_json: b
 
 def _named(networks: tuple[str, ...]) -> tuple[str | None, str]:
     if len(networks) != 1:
-        raise InputError(f"only one network is supported, and --network was given {len(networks)} times")
+        raise InputError(f"give one network; --network was given {len(networks)} times")
+    if listed := NAMED_MODEL.fullmatch(networks[0]):
+        return listed["name"], listed["path"]
     name, equals, path = networks[0].partition("=")
     return (name, path) if equals and name.isidentifier() and not os.path.exists(networks[0]) else (None, networks[0])
 

@@ -10,8 +10,9 @@ from torch import nn
 
 from ..errors import InputError
 from ..network.graph import Network
-from .checkpoints.files import is_checkpoint, pykan_files, read_checkpoint, read_pykan_config
+from .checkpoints.files import kind_of, pykan_files, read_checkpoint, read_pykan_config, read_safetensors
 from .checkpoints.state_dict import Overrides, network_from_checkpoint
+from .checkpoints.surrogate import network_from_json
 from .modules.registry import register_basis
 from .modules.structure import network_from_module
 
@@ -28,7 +29,11 @@ def load_network(source: Any, *, example_input: Any = None, **options: Any) -> N
         return network_from_checkpoint(source, overrides)
     if isinstance(source, str | os.PathLike) and not is_onnx_file(source):
         path, config_path = pykan_files(Path(source))
-        checkpoint = read_checkpoint(path)
+        if (kind := kind_of(path)) == "json":
+            if overrides.given:
+                raise InputError(f"{overrides.given[0]} applies only to state dicts; a surrogate's JSON records it")
+            return network_from_json(path)
+        checkpoint = read_safetensors(path) if kind == "safetensors" else read_checkpoint(path)
         return network_from_checkpoint(checkpoint, overrides, read_pykan_config(config_path) if config_path else None)
     if not isinstance(source, str | os.PathLike | ModelProto | nn.Module):
         raise InputError(f"a model is a path, an ONNX model, a state dict or an nn.Module, not {type(source).__name__}")
@@ -44,4 +49,4 @@ def load_network(source: Any, *, example_input: Any = None, **options: Any) -> N
 def is_onnx_file(path: str | os.PathLike[str]) -> bool:
     """Whether a model file is for the ONNX reader, judging by its first bytes. A missing or empty file is refused."""
     file, config = pykan_files(Path(path))
-    return not is_checkpoint(file) and config is None
+    return kind_of(file) == "onnx" and config is None

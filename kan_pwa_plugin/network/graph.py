@@ -16,6 +16,7 @@ from ..settings import SETTINGS
 from .edges import OutgoingEdges
 from .nodes import Input, Layer, Node
 from .operators import Operator
+from .sparse import Sparse
 
 _EVALUATION_ELEMENTS = 2**22
 _LARGEST_WEIGHT, LARGEST_INPUT = 1e100, 1e30
@@ -48,6 +49,9 @@ class Network:
     assumptions: tuple[str, ...] = ()
     original: bytes | None = None
     fingerprint: str | None = field(default=None, init=False)
+    #: If the model ends in a softmax or a log-softmax of all its outputs: the network up to there. Nor is this passed
+    #: on.
+    logits: "Network | None" = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         for index, node in enumerate(self.nodes):
@@ -135,7 +139,8 @@ class Network:
         node = self.nodes[index]
         # A sum of curves of the inputs, or of one neuron, has nothing to gain over its interval.
         separable = node.is_affine and (node.sources == (0,) or sum(self.nodes[i].size for i in node.sources) == 1)
-        return index > 0 and not separable and not self.is_wide_elementwise(index) and index in self.relaxed_nodes
+        spared = self.is_wide_elementwise(index) or self.is_wide_sparse(index)
+        return index > 0 and not separable and not spared and index in self.relaxed_nodes
 
     @cached_property
     def rounding(self) -> float:
@@ -154,6 +159,18 @@ class Network:
         node = self.nodes[index]
         sparse = not node.curves and all(term.operator.weight.numel() <= node.size for term in node.linear)
         return index > 0 and node.size > SETTINGS.widest_form and sparse
+
+    def is_wide_sparse(self, index: int) -> bool:
+        """Whether a node is so large a convolution, or the like, that it cannot afford a backward
+        pass for each entry.
+        """
+        node = self.nodes[index]
+        sparse = any(isinstance(term.operator, Sparse) for term in (*node.linear, *node.curves))
+        return sparse and node.size * self.widest > SETTINGS.costly_sparse_node
+
+    @cached_property
+    def has_wide_sparse(self) -> bool:
+        return any(map(self.is_wide_sparse, range(len(self.nodes))))
 
     @property
     def has_wide_elementwise(self) -> bool:
@@ -183,6 +200,12 @@ class Network:
 
     def to(self, device: torch.device) -> "Network":
         return self if device == self.device else self.with_nodes([node.to(device) for node in self.nodes])
+
+    def assuming(self, note: str) -> "Network":
+        """The same network, with one more assumption."""
+        noted = replace(self, assumptions=(*self.assumptions, note))
+        object.__setattr__(noted, "logits", self.logits)
+        return noted
 
     def with_nodes(self, nodes: Sequence[Node]) -> "Network":
         return replace(self, nodes=tuple(nodes))

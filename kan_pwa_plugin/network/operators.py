@@ -44,10 +44,12 @@ class Operator(ABC):
 
     def dense(self) -> Tensor:
         """[rows, columns]."""
-        check_fits(
-            3 * self.shape[0] * self.shape[1], f"a dense matrix of {self.shape[0]:,} by {self.shape[1]:,} weights"
-        )
+        self.check_dense_fits()
         return self.pull(torch.eye(self.shape[0], dtype=torch.float64, device=self.weight.device)) + 0.0
+
+    def check_dense_fits(self) -> None:
+        rows, columns = self.shape
+        check_fits(3 * rows * columns, f"a dense matrix of {rows:,} by {columns:,} weights", "use ibp or crown")
 
     def stacked(self) -> Tensor:
         """[rows, columns, box or 1]."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..network.graph import Network
 from ..network.nodes import Linearisation
+from ..network.operators import Dense
 from ..numerics.interval import Interval, total
 from ..numerics.rounding import ROUNDING, UNDERFLOW
 from ..settings import SETTINGS
@@ -84,7 +85,7 @@ class Relaxation:
                 continue
             weight = operator.edges(self.network.nodes[source].size)
             beside = weight.new_zeros(weight.shape[:2])
-            if len(weight) == node.size:  # a linear term beside a curve is bounded with it, as one function
+            if isinstance(operator, Dense):  # a linear term beside a curve is bounded with it, as one function
                 merged += (terms := [term for term in node.linear if term.source == source])
                 beside = sum((term.weight for term in terms), beside)
             curves.append(self.tables[source].sum_ranges(operator, weight, beside))

@@ -34,7 +34,11 @@ class Zonotopes:
                     own.shape[0] <= SETTINGS.widest_form or own.weight.numel() > own.shape[1]
                     for own in edges.operators.values()
                 )
-                suited = dense and all(basis.kinks is None for basis in edges.bases)
+                suited = (
+                    dense
+                    and not relaxation.network.has_wide_sparse
+                    and all(basis.kinks is None for basis in edges.bases)
+                )
                 self._lengths[source] = Spacing(edges, relaxation.ranges[source]).lengths + (0 if suited else torch.inf)
             result = result & (
                 self._lengths[source] <= (SETTINGS.costly_short_range if costly else SETTINGS.short_range)

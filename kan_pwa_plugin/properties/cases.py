@@ -70,6 +70,13 @@ class Cases(Sequence[Case]):
             box, torch.from_numpy(matrix[:, :inputs].copy()), torch.from_numpy(matrix[:, inputs:].copy()), limit
         )
 
+    @property
+    def only_compare_outputs(self) -> bool:
+        """Whether all that is said of the outputs is that one is at least another, which a softmax does not change."""
+        atoms = (atom for disjunct in self.disjuncts for sides in disjunct.rows.values() for atom in sides if atom)
+        on_outputs = (atom for atom in atoms if atom.form[0][0] < 0)
+        return all(not a.value and len(a.form) == 2 and a.form[1][0] < 0 and a.form[1][1] == -1 for a in on_outputs)
+
     def _ends(self, disjunct: Disjunct) -> np.ndarray:
         ends = self._shared.copy()
         self._place(ends, disjunct.box.maps[0])

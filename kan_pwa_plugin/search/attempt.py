@@ -1,6 +1,5 @@
 """The work on one case of a property: a conjunction of linear constraints on inputs and outputs."""
 
-from ..kernels.running import compiled
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -14,11 +13,12 @@ from ..attack.region import Polytope, Region
 from ..branching.effort import Effort
 from ..branching.subproblems import has_few_inputs
 from ..clock import Deadline
+from ..kernels.running import compiled
 from ..network.editing import with_constraints
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..propagation.backward import Objective
-from ..propagation.methods import ALPHA_CROWN, Method, bound_objective
+from ..propagation.methods import ALPHA_CROWN, CROWN, Method, bound_objective
 from ..propagation.relaxation import Relaxation
 from ..settings import SETTINGS
 from .portfolio import BackgroundMilp, suits_milp

@@ -82,6 +82,17 @@ def _mlp(activation):
     )
 
 
+class _Recurrent(nn.Module):
+    """Two steps, on the input and on its negative."""
+
+    def __init__(self, kind, inputs):
+        super().__init__()
+        self.memory = kind(inputs, OUTPUTS, batch_first=True)
+
+    def forward(self, x):
+        return self.memory(torch.stack([x, -x], 1))[0][:, -1]
+
+
 def _odd(x):
     return torch.where(x > 0.25, torch.atan(x) + 0.1, torch.erf(x)) + torch.log(1 + x * x) / torch.sqrt(2 + x.abs())
 
@@ -121,6 +132,21 @@ _BUILDERS = {
         ChebyKANLayer(HIDDEN, 3),
         nn.Linear(3, OUTPUTS),
     ),
+    "convolution": lambda n: nn.Sequential(
+        nn.Unflatten(1, (1, n)),
+        nn.Conv1d(1, 2, 2, padding=1),
+        nn.Tanh(),
+        nn.AvgPool1d(2, 1),
+        nn.Flatten(),
+        nn.Linear(2 * n, OUTPUTS),
+    ),
+    "max-pooling": lambda n: nn.Sequential(
+        nn.Linear(n, 4), nn.Unflatten(1, (1, 2, 2)), nn.MaxPool2d((1, 2)), nn.Flatten(), KANLinear(2, OUTPUTS)
+    ),
+    "softmax": lambda n: nn.Sequential(nn.Linear(n, 3), nn.Softmax(1), nn.Linear(3, OUTPUTS)),
+    "log-softmax": lambda n: nn.Sequential(nn.Linear(n, 3), nn.Tanh(), nn.Linear(3, OUTPUTS), nn.LogSoftmax(1)),
+    "lstm": lambda n: _Recurrent(nn.LSTM, n),
+    "gru": lambda n: _Recurrent(nn.GRU, n),
     "residual": lambda n: Residual(n, 3, OUTPUTS),
     "image": lambda n: nn.Sequential(nn.BatchNorm2d(1), nn.Flatten(), FastKANLayer(n, OUTPUTS, layernorm=False)),
 }

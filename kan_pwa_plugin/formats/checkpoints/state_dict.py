@@ -109,7 +109,7 @@ def network_from_checkpoint(
     checkpoint: Any, overrides: Overrides, pykan_config: Mapping[str, Any] | None = None
 ) -> Network:
     """Read a state dict, or a dictionary that holds one. Shapes come from the tensors, whatever a ``config`` says."""
-    state = _unwrap(checkpoint)
+    state = _unwrap(checkpoint, overrides)
     weights = Weights(state)
     if (prefix := next(iter(_prefixes(state, pykan.MARKER)), None)) is not None:
         recorded = (pykan_config or {}).get("base_fun_name")
@@ -119,6 +119,16 @@ def network_from_checkpoint(
         layout = pykan.Layout(lambda _depth: known or settings.base_activation(), pykan_config)
         pykan.append_pykan(chain, weights.under(prefix), layout)
         structure = "The inputs are those that prune_input kept, if it was used, as pykan does not save input_id"
+    elif not any(_prefixes(state, marker) for marker in _MARKERS):
+        settings, names = _Assumed(overrides, 1), _in_order(_prefixes(state, "weight"), "weight")
+        chain = Chain((weights.under(names[0]).take("weight", None, None).shape[1],))
+        for name in names:
+            if name != names[0]:
+                chain.activate(settings.base_activation(), f"before {name.rstrip('.')}")
+            weight = weights.under(name).take("weight", None, None)
+            chain.affine(weight, weights.under(name).take_or(0.0, "bias", len(weight)), name.rstrip(".") or "the layer")
+        structure = f"The Linear layers run in the order {_listed(names)}, with {overrides.base_activation} between them and nothing after the last"
+        settings.unused.pop("base_activation", None)
     else:
         layers = _layers(state)
         config = checkpoint.get("config")
@@ -128,7 +138,10 @@ def network_from_checkpoint(
         chain = Chain((kind.inputs(weights.under(first)),))
         for prefix, kind in layers:
             kind.append(chain, weights.under(prefix), settings, prefix.rstrip(".") or "the layer")
-        structure = "The layers compute what upstream's do, in order and with nothing between them"
+        order = _listed([prefix for prefix, _ in layers])
+        structure = (
+            f"The layers compute what upstream's do, in the order {order}, with nothing between them or after the last"
+        )
     weights.check_all_read()
     if settings.unused:
         raise InputError(f"{next(iter(settings.unused))} does not apply: this state dict has nothing that it sets")
@@ -139,7 +152,7 @@ def _prefixes(state: Mapping[Any, Any], marker: str) -> list[str]:
     return [key.removesuffix(marker) for key in state if isinstance(key, str) and f".{key}".endswith(f".{marker}")]
 
 
-def _unwrap(checkpoint: Any) -> Mapping[str, Any]:
+def _unwrap(checkpoint: Any, overrides: Overrides) -> Mapping[str, Any]:
     if not isinstance(checkpoint, Mapping):
         raise ModelError(f"the checkpoint holds a {type(checkpoint).__name__}, not a state dict")
     found = _state_dicts(checkpoint, depth=3)
@@ -150,6 +163,13 @@ def _unwrap(checkpoint: Any) -> Mapping[str, Any]:
     inner = next((checkpoint[key] for key in _WRAPPER_KEYS if isinstance(checkpoint.get(key), Mapping)), checkpoint)
     if not inner:
         raise ModelError("the state dict is empty")
+    if _prefixes(inner, "weight") and all(str(key).rpartition(".")[2] in ("weight", "bias") for key in inner):
+        if overrides.base_activation is None:
+            raise ModelError(
+                f"the key '{next(iter(inner))}' may be of a plain MLP, and a state dict does not record activations; "
+                f"give base_activation, {OTHER_ROUTES}"
+            )
+        return inner
     raise ModelError(
         f"the key '{next(iter(inner))}' is not part of a KAN layer that is known by its keys, "
         f"and a state dict does not record activations; {OTHER_ROUTES}"
@@ -168,16 +188,25 @@ def _state_dicts(node: Mapping[Any, Any], depth: int, path: str = "") -> dict[st
 
 
 def _layers(state: Mapping[str, Any]) -> list[tuple[str, LayerKind]]:
-    """Each layer's prefix and kind, in the order of a ModuleList or Sequential that has no other members."""
-    kinds = {prefix: kind for kind in LAYER_KINDS for prefix in _prefixes(state, kind.marker)}
-    numbered = re.fullmatch(r"((?:.*\.)?)\d+\.", next(iter(kinds)))
-    if numbered is None and len(kinds) == 1:
-        return list(kinds.items())
-    order = [f"{numbered[1]}{index}." for index in range(len(kinds))] if numbered else []
-    for prefix, kind in kinds.items():
-        if prefix not in order:
+    """Each layer's prefix and kind. An old FastKAN layer has efficient-kan's marker too, and the first kind counts."""
+    kinds = {prefix: kind for kind in reversed(LAYER_KINDS) for prefix in _prefixes(state, kind.marker)}
+    return [(prefix, kinds[prefix]) for prefix in _in_order(list(kinds), next(iter(kinds.values())).marker)]
+
+
+def _in_order(prefixes: list[str], marker: str) -> list[str]:
+    """By their numbers, if they are one name with different numbers, such as kan1 and kan2, or
+    layers.0 and layers.2.
+    """
+    parts = [re.fullmatch(r"(.*?)(\d{1,9})(\D*)", prefix) for prefix in prefixes]
+    for prefix, part in zip(prefixes, parts, strict=True):
+        if len(prefixes) > 1 and not (part and parts[0] and part.group(1, 3) == parts[0].group(1, 3)):
             raise ModelError(
-                f"the layer of '{prefix}{kind.marker}' is not in a list of KAN layers numbered from 0 without gaps, "
+                f"the layer of '{prefix}{marker}' is not in one numbered list with the others, "
                 f"so the state dict does not say what runs before it; {OTHER_ROUTES}"
             )
-    return [(prefix, kinds[prefix]) for prefix in order]
+    numbers = {prefix: int(part[2]) if part else 0 for prefix, part in zip(prefixes, parts, strict=True)}
+    return sorted(prefixes, key=numbers.__getitem__)
+
+
+def _listed(prefixes: list[str]) -> str:
+    return ", ".join(prefix.rstrip(".") or "(one layer)" for prefix in prefixes)

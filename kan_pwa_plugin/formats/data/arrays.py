@@ -7,6 +7,7 @@ import re
 import tokenize
 import zipfile
 import zlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,13 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ...escaping import quoted
 from ...files import PathLike
-from .tables import Table, parse_table
+from .tables import Chooser, Table, is_text, parse_table
 from .text import MEBIBYTE, decode, read_bytes, tidy
 
 LARGEST = 512 * MEBIBYTE
 
 _SAMPLE_NAMES = ("x", "inputs", "data", "images", "samples", "features", "x_test", "arr_0")
+_ID_NAMES = ("id", "index", "idx", "sample_id", "row_id", "row")
 _LABEL_NAMES = ("label", "labels", "class", "target", "targets", "y", "y_test", "arr_1")
 _DAMAGED = (ValueError, OSError, EOFError, MemoryError, OverflowError, RuntimeError, SyntaxError, TypeError)
 
@@ -50,6 +52,12 @@ def read_vector(name: str, value: str, shape: tuple[int, ...]) -> Array:
 def read_matrix(name: str, value: str) -> Array:
     """One row as it was typed, or the numbers in a file."""
     typed = tidy(value).strip().strip("[]()")
+    if (
+        quotient := re.fullmatch(r"([-+]?[0-9]+(?:\.[0-9]+)?)\s*/\s*([0-9]+(?:\.[0-9]+)?)", typed)
+    ) and not os.path.exists(value):
+        if not float(quotient[2]):
+            raise InputError(f"{name} {typed} divides by zero")
+        return np.array([[float(quotient[1]) / float(quotient[2])]])
     if re.fullmatch(r"[-+]?[0-9]+,0[0-9]+", typed):
         raise InputError(f"{name} {typed} may be one number or two; write it with a decimal point")
     if re.fullmatch(r"[-+0-9.,;eE\s]*[0-9][.,;\s]*", typed):
@@ -72,9 +80,42 @@ def read_array(path: PathLike) -> Array:
     return _numbers(next(iter(content.values())), path)
 
 
-def read_data_set(path: PathLike, inputs: int, classes: int, label_column: str | None = None) -> DataSet:
-    """A row for each sample. The labels are a second array, or a further column: ``first``, ``last`` or named."""
-    content, header = _read(path), []
+def read_pair(path: PathLike) -> tuple[Array, Array]:
+    """The arrays x and y of an .npz file."""
+    content = _read(path)
+    if isinstance(content, Table) or not {"x", "y"} <= content.keys():
+        raise InputError(f"{path} must be an .npz file with the arrays x and y")
+    return _numbers(content["x"], path), _numbers(content["y"], path)
+
+
+def read_data_set(
+    path: PathLike, inputs: int, classes: int, label_column: str | None = None, columns: Sequence[str] | None = None
+) -> DataSet:
+    """A row for each sample. The labels are a second array, or a further column: ``first``, ``last`` or named.
+
+    ``columns`` names the inputs' columns. Without it, columns of text and a column of ids are left out.
+    """
+
+    def wanted(names: list[str], first: list[str]) -> list[int]:
+        known, label = [name.lower() for name in names], (label_column or "").lower()
+        if columns is None:
+            spare = [name in _ID_NAMES or is_text(cell) for name, cell in zip(known, first, strict=True)]
+            kept = [i for i, name in enumerate(known) if not spare[i] or name in (label, *_LABEL_NAMES)]
+            return kept if len(names) > len(kept) >= inputs else list(range(len(names)))
+        if missing := [name for name in columns if known.count(name.lower()) != 1]:
+            raise InputError(f"{path} must have one column {quoted(missing[0])}; its header is {', '.join(names)}")
+        picked = [known.index(name.lower()) for name in columns]
+        places = {"first": 0, "last": len(names) - 1} | {name: i for i, name in enumerate(known)}
+        if label and label not in places:
+            raise InputError(f"{path} has no column {quoted(label)}; give first, last or a name in its header")
+        labels = [places[name] for name in ([label] if label else _LABEL_NAMES) if name in places]
+        return picked + [i for i in labels if i not in picked][:1]
+
+    content, header = _read(path, wanted), []
+    if columns is not None:
+        if len(columns) != inputs or not isinstance(content, Table) or not content.header:
+            raise InputError(f"columns must name {inputs} columns in the header of a CSV file")
+        label_column = "last" if content.values.shape[1] > inputs else label_column
     if isinstance(content, Table):
         values, header = content.values, [name.lower() for name in content.header]
     elif len(content) == 1:
@@ -87,7 +128,10 @@ def read_data_set(path: PathLike, inputs: int, classes: int, label_column: str |
     if values.ndim != 2 or values.shape[1] != inputs + 1:
         # A column called y is as likely a coordinate.
         if label_column is not None or set(header) & (set(_LABEL_NAMES) - {"y"}):
-            raise InputError(f"{path} must have {inputs} columns of inputs and one of labels, not {values.shape[-1]}")
+            raise InputError(
+                f"the network takes {inputs} inputs, so with the labels {path} must have {inputs + 1} columns, and it has "
+                f"{values.shape[-1]}; name the inputs' columns with `columns` if there are others"
+            )
         return DataSet(as_samples(values, inputs, path), None)
     if isinstance(content, Table) and inputs == 1 and not (header or label_column or (values % 1).any()):
         raise InputError(f"{path} may hold two columns, or one with decimal commas; give it a header")
@@ -125,19 +169,20 @@ def _label_column(values: Array, header: list[str], classes: int, asked: str | N
     possible = [column for column in ends.values() if are_classes(values[:, column], classes).all()]
     if len(possible) != 1:
         raise InputError(
-            f"{path} has a column of labels, but {'both' if possible else 'neither'} of its first and last columns "
-            f"could be classes from 0 to {classes - 1}; head it 'label', or give the label column"
+            f"{path} has one column more than the network has inputs, and {'both' if possible else 'neither'} of its "
+            f"first and last columns could be classes from 0 to {classes - 1}; head the labels 'label', give the label "
+            "column, or name the inputs' columns"
         )
     return possible[0]
 
 
-def _read(path: PathLike) -> Table | dict[str, np.ndarray]:
+def _read(path: PathLike, wanted: Chooser | None = None) -> Table | dict[str, np.ndarray]:
     data = read_bytes(path, LARGEST)
     if not data.startswith((b"\x93NUMPY", b"PK\x03\x04")):
         text = decode(data, path)
         if text.lstrip().startswith("["):  # a list, as Python, NumPy or JSON prints it
             text = re.sub(r"[\[\]]", " ", text)
-        return parse_table(text, str(path))
+        return parse_table(text, str(path), wanted)
     try:
         loaded = np.load(io.BytesIO(data), allow_pickle=False)
         if isinstance(loaded, np.ndarray):

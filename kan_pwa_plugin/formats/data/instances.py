@@ -7,15 +7,13 @@ from typing import NamedTuple
 
 from ...errors import InputError
 from ...escaping import quoted
-from ...files import PathLike
+from ...files import NAMED_MODEL, PathLike
 from .tables import Cells, number_in
 from .text import MEBIBYTE, read_text
 
 LARGEST = 64 * MEBIBYTE
 
 _FILE_LIKE = re.compile(r"\.(onnx|vnnlib|gz|pt|pth|pkl|ckpt)$", re.IGNORECASE)
-#: Where VNN-LIB 2.0 benchmarks name the network: [('f', 'onnx/model.onnx')].
-_NAMED = re.compile(r"""\[\s*\(\s*(['"])\w+\1\s*,\s*(['"])([^'"]+)\2\s*\)\s*\]""")
 
 
 class Instance(NamedTuple):
@@ -44,9 +42,9 @@ def read_instances(path: PathLike) -> list[Instance]:
             cause = f"the time-out {quoted(limit)} is not a positive number of seconds"
         elif source.may_group_thousands(limit):
             cause = f"the time-out {quoted(limit)} may have a decimal mark or a thousands separator"
-        named = _NAMED.fullmatch(model)
+        named = NAMED_MODEL.fullmatch(model)
         instances.append(
-            Instance(named[3] if named else model, spec, timeout, cause and str(source.fault(line, cause)))
+            Instance(named["path"] if named else model, spec, timeout, cause and str(source.fault(line, cause)))
         )
     if all(instance.fault for instance in instances):
         raise InputError(instances[0].fault if instances else f"{path} has no rows of the form model,property,timeout")

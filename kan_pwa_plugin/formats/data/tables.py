@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -102,7 +102,16 @@ def number_in(cell: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def parse_table(text: str, name: str) -> Table:
+def is_text(cell: str) -> bool:
+    """Whether a cell is neither empty nor meant as a number."""
+    return bool(cell) and not _NUMBER_LIKE.fullmatch(cell)
+
+
+#: From a header and the first row: the positions of the columns to read, in order.
+Chooser = Callable[[list[str], list[str]], list[int]]
+
+
+def parse_table(text: str, name: str, choose: Chooser | None = None) -> Table:
     """Numbers under any titles and a header. A first column that has no name is an index, and is left out."""
     source = Cells(text, name)
     marks, width = _DecimalMarks(source), len(source.last.cells)
@@ -110,6 +119,7 @@ def parse_table(text: str, name: str) -> Table:
     rows: list[NDArray[np.float64]] = []
     lines: list[int] = []
     counting, indexed, header_line = False, False, 0
+    picked: list[int] | None = None
     for row in source:
         if not rows and _is_heading(row.cells, width):
             if len(row.cells) == width or (len(row.cells) > width > 1 and source.separator != " "):
@@ -118,14 +128,26 @@ def parse_table(text: str, name: str) -> Table:
             continue
         if not rows and not header:
             counting = width > 1 and row.cells == [str(i) for i in range(width)]
-        rows.append(marks.numbers(Row(row.line, row.cells[indexed:])))
+        cells = row.cells[indexed:]
+        if choose is not None and not rows and len(header) == len(row.cells):
+            picked = choose(header[indexed:], cells)
+            picked = None if picked == list(range(len(cells))) else picked
+        if picked is not None:
+            if not max(picked) < len(cells) <= len(header) - indexed:
+                raise source.fault(row.line, f"there are {len(row.cells)} cells, and the header names {len(header)}")
+            cells = [cells[i] for i in picked]
+        rows.append(marks.numbers(Row(row.line, cells)))
         lines.append(row.line)
         if len(rows[-1]) != len(rows[0]):
             raise source.fault(row.line, f"there are {len(rows[-1])} numbers, and {len(rows[0])} on line {lines[0]}")
+    if not rows and len(header) > 1 and header_line == source.last.line:
+        raise source.fault(header_line, "there is a header, and no row of numbers below it")
     if not rows:
         raise source.fault(source.last.line, f"{quoted(' '.join(source.last.cells))} is not a row of numbers")
     marks.check()
-    if cause := _header_fault(header, width):
+    if picked is not None:
+        header, width, indexed = [header[indexed + i] for i in picked], len(picked), False
+    if (picked is None or picked == sorted(picked)) and (cause := _header_fault(header, width)):
         raise source.fault(header_line, cause)
     values = np.stack(rows)
     if counting and (values % 1).any():

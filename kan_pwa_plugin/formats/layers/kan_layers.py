@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ...bases import formulas
 from ...errors import ModelError
@@ -16,7 +17,7 @@ def _radial(chain: Chain, weights: Weights, settings: Settings, label: str) -> N
     """FastKAN is W·rbf(LayerNorm(x)) + Linear(activation(x)). FasterKAN has another rbf and no second term."""
     n, raw = chain.size, chain.close()
     grid = weights.take("rbf.grid", None)
-    weight = weights.take("spline_linear.weight", None, n * len(grid)).unflatten(1, (n, len(grid)))
+    weight = _radial_weight(weights, len(grid), n)
     switches = settings.uses_switches("rbf.inv_denominator" in weights)
     if switches:
         weights.take_or(1.0, "rbf.inv_denominator")  # saved by FasterKAN, and ignored by its forward pass
@@ -38,8 +39,16 @@ def _radial(chain: Chain, weights: Weights, settings: Settings, label: str) -> N
     chain.layer(bias, terms, label)
 
 
+def _radial_weight(weights: Weights, count: int, inputs: int | None = None) -> Tensor:
+    """[out, neuron, basis]. FastKAN's first releases kept it under another name."""
+    if "spline_weight" in weights and "spline_linear.weight" not in weights:
+        return weights.take("spline_weight", None, inputs, count)
+    weight = weights.take("spline_linear.weight", None, inputs and inputs * count)
+    return weight[:, : max(1, weight.shape[1] // count) * count].unflatten(1, (-1, min(count, weight.shape[1])))
+
+
 def _radial_inputs(weights: Weights) -> int:
-    return max(1, weights.take("spline_linear.weight", None, None).shape[1] // len(weights.take("rbf.grid", None)))
+    return _radial_weight(weights, len(weights.take("rbf.grid", None))).shape[1]
 
 
 def _efficient(chain: Chain, weights: Weights, settings: Settings, label: str) -> None:

@@ -63,7 +63,7 @@ def check_agreement(network: Network, module: nn.Module, x: Tensor, tolerance: f
     try:
         expected = run(module, x)
     except ModelError:
-        expected = torch.cat([run(module, row).reshape(1, -1) for row in x.split(1)])
+        expected = _row_by_row(module, x)
     if expected.numel() != len(x) * network.outputs:
         raise ModelError(f"{name} gives outputs of shape {list(expected.shape)} for a batch of {len(x)}")
     expected, rows = expected.double().reshape(len(x), -1), x.double().reshape(len(x), -1)
@@ -80,10 +80,26 @@ def check_agreement(network: Network, module: nn.Module, x: Tensor, tolerance: f
         allowed = allowed + torch.stack(moves).abs().nan_to_num(0.0, 0.0).amax((0, 2)).unsqueeze(1)
     wrong = ~((found - expected).abs() <= allowed)
     if wrong.any():
+        alone = _row_by_row(module, x).double()[finite]
+        if ((alone - expected).abs() > allowed).any():
+            raise ModelError(
+                f"{name}'s output for one sample depends on the other samples of its batch, so it is no function "
+                "of one input; take every maximum, mean or the like along the feature axes only"
+            )
         raise ModelError(
             f"{name} was not read faithfully: its forward pass gives {expected[wrong][0]:.9g} "
             f"where the network that was read gives {found[wrong][0]:.9g}"
         )
+
+
+def _row_by_row(module: nn.Module, x: Tensor) -> Tensor:
+    """NaN in the rows on which it fails, as where an index leaves its table. If all fail, that is the error."""
+    rows = {}
+    for index, row in enumerate(x.split(1)):
+        with suppress(ModelError):
+            rows[index] = run(module, row).reshape(1, -1)
+    missing = torch.full_like(next(iter(rows.values())) if rows else run(module, x[:1]), torch.nan)
+    return torch.cat([rows.get(index, missing) for index in range(len(x))])
 
 
 def check_breaks(network: Network, module: nn.Module, example: Tensor, tolerance: float) -> None:

@@ -68,6 +68,35 @@ def _cumprod(input: Tensor, dim: int, dtype: torch.dtype | None = None) -> Tenso
     return torch.stack([products, *(products := products * factor for factor in factors)], dim)
 
 
+def _searchsorted(sorted_sequence: Tensor, input: Tensor, *, right: bool = False, side: str = "", **_: Any) -> Tensor:
+    knots, x = sorted_sequence.unsqueeze(-2) if sorted_sequence.ndim > 1 else sorted_sequence, input.unsqueeze(-1)
+    return (x >= knots if right or side == "right" else x > knots).long().sum(-1)
+
+
+def _embedding_bag(input: Tensor, weight: Tensor, offsets: Any = None, **options: Any) -> Tensor:
+    if offsets is not None or options.get("max_norm") or options.get("padding_idx") is not None:
+        raise ValueError("embedding_bag must have a two-dimensional index, and no max_norm or padding_idx")
+    rows, shares, mode = weight[input], options.get("per_sample_weights"), options.get("mode", "mean")
+    rows = rows if shares is None else rows * shares.unsqueeze(-1)
+    return rows.amax(1) if mode == "max" else rows.sum(1) if mode == "sum" else rows.mean(1)
+
+
+def _adaptive(reduce: Callable[[Tensor, int], Tensor], rank: int) -> Callable[..., Tensor]:
+    """Adaptive pooling, an axis at a time. The exporter takes only sizes that divide the input's."""
+
+    def pool(input: Tensor, output_size: Any, **_: Any) -> Tensor:
+        sizes = [output_size] * rank if isinstance(output_size, int) else output_size
+        for axis, size in enumerate(sizes, -rank):
+            length = int(input.shape[axis])
+            spans = [(i * length // size, -(-(i + 1) * length // size)) for i in range(size or 0)]
+            input = (
+                torch.stack([reduce(input.narrow(axis, a, b - a), axis) for a, b in spans], axis) if spans else input
+            )
+        return input
+
+    return pool
+
+
 #: The exporter truncates a floor division and shifts a distance by 1e-6. It lacks the others.
 REWRITTEN: dict[str, Callable[..., Tensor]] = {
     "floor_divide": _floor_divide,
@@ -76,6 +105,11 @@ REWRITTEN: dict[str, Callable[..., Tensor]] = {
     "cdist": _distances,
     "rms_norm": _rms_norm,
     "cumprod": _cumprod,
+    "searchsorted": _searchsorted,
+    "bucketize": lambda input, boundaries, **options: _searchsorted(boundaries, input, **options),
+    "embedding_bag": _embedding_bag,
+    **{f"adaptive_avg_pool{rank}d": _adaptive(torch.mean, rank) for rank in (1, 2)},
+    **{f"adaptive_max_pool{rank}d": _adaptive(torch.amax, rank) for rank in (1, 2)},
     "cosh": lambda input: (input.exp() + (-input).exp()) / 2,
     "trunc": lambda input: torch.where(input < 0, input.ceil(), input.floor()),
 }

@@ -2,10 +2,13 @@
 
 import math
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from ...bases.expression import Expr
 from ...bases.formulas import ACTIVATIONS
@@ -17,9 +20,10 @@ from ..layers.chain import Chain
 from ..layers.kan_layers import LAYER_KINDS
 from ..layers.weights import Weights, as_float64
 from .authorship import author_of, unwrapped
+from .joining import joined
 from .kinks import kinks_of
 from .module_copy import working_copy
-from .probe import check_agreement, check_basis, check_breaks, probes, run
+from .probe import check_agreement, check_basis, check_breaks, probes, run, running_in
 from .registry import described, describer_of
 from .torch_layers import activation_of, append_torch_layer
 from .trace_checks import check_traceable
@@ -31,6 +35,7 @@ STACKS = ("FastKAN", "FasterKAN", "KAN")
 _EXACT_SCALES, _EXACT = (0.01, 0.1, 0.3, 1.0, 1.0, 3.0, 10.0, 100.0, 1e4, 1e6), 1e-9
 # The calls that find a B-spline's cell.
 _CELLS = Counter(("ge", "lt", "and", "to"))
+_GUESSES = 8
 _PYKAN_PARTS = {"act_fun": "KANLayer", "symbolic_fun": "Symbolic_KANLayer"}
 
 
@@ -43,8 +48,13 @@ def network_from_module(module: nn.Module, example_input: Any = None) -> Network
     for key, value in module.state_dict().items():
         if isinstance(value, Tensor):
             as_float64(value, key)
+    several = isinstance(example_input, tuple) and len(example_input) > 1 and not np.isscalar(example_input[0])
+    if several:
+        module, example_input = joined(module, example_input)
     twin = working_copy(module, torch.float64)
     example = example_of(twin, example_input)
+    if not several and _returns_several(twin, example):
+        return network_from_module(*joined(module, [example]))
     dtype = next((p.dtype for p in module.parameters() if p.dtype == torch.float64), torch.float32)
     registered = any(describer_of(part) for part in twin.modules())
     try:
@@ -60,10 +70,28 @@ def network_from_module(module: nn.Module, example_input: Any = None) -> Network
     return traced(module, example, dtype)
 
 
+def _returns_several(module: nn.Module, example: Tensor) -> bool:
+    with suppress(Exception), running_in(example.dtype):  # The user's code can raise anything, and will again.
+        result = working_copy(module, example.dtype)(example.clone())
+        return not isinstance(result, Tensor) and any(isinstance(leaf, Tensor) for leaf in tree_leaves(result))
+    return False
+
+
+def _guessed_width(module: nn.Module) -> int | None:
+    """The first width that a layer names, or else that a weight has, on which the module runs."""
+    named = [count for part in module.modules() if (count := _inputs_of(part))]
+    shaped = [length for parameter in module.parameters() if parameter.ndim > 1 for length in parameter.shape[1::-1]]
+    for count in list(dict.fromkeys(named + shaped))[:_GUESSES] if len({*named, *shaped}) > 1 or not named else ():
+        with suppress(Exception), running_in(torch.float64):  # The user's code can raise anything.
+            working_copy(module, torch.float64)(torch.zeros(2, count))
+            return count
+    return named[0] if named else None
+
+
 def example_of(module: nn.Module, given: Any) -> Tensor:
     """A float64 batch [batch, ...] of inputs."""
     if given is None:
-        inputs = next((count for part in module.modules() if (count := _inputs_of(part))), None)
+        inputs = _guessed_width(module)
         if inputs is None:
             raise InputError(f"the input shape of {type(module).__name__} is not evident; give example_input")
         return torch.zeros(2, inputs, dtype=torch.float64)

@@ -1,7 +1,10 @@
 """Reading a module of unknown type from its ONNX export."""
 
 import io
-from dataclasses import replace
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from importlib.util import find_spec
 
 import onnx
 import torch
@@ -39,7 +42,7 @@ def traced(module: nn.Module, example: Tensor, dtype: torch.dtype) -> Network:
             return network
         except ModelError:
             note = f"{name} is taken as its ONNX export, which rounds some constants, such as a slope or an epsilon."
-    return replace(network, assumptions=(*network.assumptions, note))
+    return network.assuming(note)
 
 
 def _read_single(module: nn.Module, example: Tensor) -> tuple[Network, torch.dtype]:
@@ -82,13 +85,35 @@ def _exported(module: nn.Module, example: Tensor) -> onnx.ModelProto:
     twin, file = _quiet_copy(module, example.dtype), io.BytesIO()
     check_traceable(twin, example, exported=True)
     try:
-        with running_in(example.dtype), Rewrite(), WriteBack():
+        with running_in(example.dtype), Rewrite(), WriteBack(), _silence():
             row = example[:1].clone()  # the forward pass may change its input
             torch.onnx.export(twin, (row,), file, dynamo=False, opset_version=_OPSET)  # type: ignore[arg-type]
-    except Exception as error:  # The exporter raises many unrelated types.
-        reason = str(error).strip().partition("\n")[0]
-        raise ModelError(
-            f"{type(twin).__name__} is not a known KAN and cannot be exported to ONNX ({reason}); "
-            "export it yourself, or describe its layers with register_basis"
-        ) from error
-    return onnx.load_from_string(file.getvalue())
+        return onnx.load_from_string(file.getvalue())
+    except Exception as error:  # The exporters raise many unrelated types.
+        reason, cause = str(error).strip().partition("\n")[0], error
+    advice = "export it yourself, or describe its layers with register_basis"
+    if find_spec("onnxscript") is None:
+        advice = f"`pip install onnxscript` lets PyTorch's dynamo exporter try too; or {advice}"
+    else:
+        with suppress(Exception), running_in(example.dtype), _silence():
+            program = torch.onnx.export(
+                _quiet_copy(module, example.dtype), (example[:1].clone(),), dynamo=True, optimize=False, verbose=False
+            )
+            return program.model_proto  # type: ignore[union-attr]
+    raise ModelError(
+        f"{type(twin).__name__} is not a known KAN and cannot be exported to ONNX ({reason}); {advice}"
+    ) from cause
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    """An exporter that fails prints its whole graph, and the dynamo exporter logs much else."""
+    printer, level = torch._C._jit_onnx_log, logging.root.manager.disable
+    vars(torch._C)["_jit_onnx_log"] = lambda *_: None  # it writes from C++, past sys.stdout, and has no switch
+    logging.disable(logging.ERROR)
+    try:
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+            yield
+    finally:
+        logging.disable(level)
+        vars(torch._C)["_jit_onnx_log"] = printer

@@ -1,11 +1,9 @@
 """Read an ONNX model by what it computes, whichever nodes its exporter chose.
 
 ``trace`` runs the graph on forms (``atoms``) in place of numbers, with one handler per operator (``elementwise``,
-``linear``, ``movement``, ``normalisation``). ``assemble`` turns the atoms that the output needs into nodes, and
-``check`` compares the result with onnxruntime.
+``linear``, ``movement``, ``normalisation``, ``windows``, ``softmax``, ``recurrent``). ``assemble`` turns the atoms that
+the output needs into nodes, and ``check`` compares the result with onnxruntime.
 """
-
-from dataclasses import replace
 
 import numpy as np
 import onnx
@@ -16,6 +14,7 @@ from ..breaks import noting_jumps
 from .assemble import assemble
 from .check import compare
 from .file import ASSUMPTIONS, read_model, serialise
+from .joining import joined
 from .replay import Session
 from .signature import signature_of
 from .trace import trace
@@ -28,6 +27,7 @@ def network_from_onnx(model: onnx.ModelProto, replayed: onnx.ModelProto | None =
 
     ``replayed`` is the same model in another floating type, which onnxruntime then runs in its place.
     """
+    model, replayed = joined(model), replayed and joined(replayed)
     original = serialise(model if replayed is None else replayed)
     signature = signature_of(model)
     inherited = [
@@ -35,7 +35,7 @@ def network_from_onnx(model: onnx.ModelProto, replayed: onnx.ModelProto | None =
     ]
     try:
         with np.errstate(all="ignore"):
-            atoms, output = trace(model, signature)
+            atoms, output, logits = trace(model, signature)
             network = Network(
                 assemble(atoms, output, signature.shape), (*inherited, *sorted(atoms.assumptions)), original
             )
@@ -46,5 +46,7 @@ def network_from_onnx(model: onnx.ModelProto, replayed: onnx.ModelProto | None =
         network = noting_jumps(network)
     if not compare(network, Session(original)):
         note = "The model is undefined at every input tried, so its reading could not be compared with onnxruntime."
-        return replace(network, assumptions=(*network.assumptions, note))
+        network = network.assuming(note)
+    if logits is not None:
+        object.__setattr__(network, "logits", Network(assemble(atoms, logits, signature.shape)))
     return network

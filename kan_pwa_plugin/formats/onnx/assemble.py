@@ -4,6 +4,8 @@ A sum gets a place in a node only if a curve reads it, and all such sums of one 
 merged into the layers that use it. Products of one depth share a node too.
 """
 
+import math
+
 import numpy as np
 import torch
 from scipy import sparse
@@ -12,13 +14,16 @@ from ...bases.basis import Basis
 from ...memory import check_fits
 from ...network.nodes import Curves, Input, Layer, Linear, Node, Product, append_normalisation
 from ...network.operators import Diagonal, Operator
+from ...network.sparse import Sparse
 from ...numerics.interval import Interval
 from .atoms import INPUT, NORMALISED, PRODUCT, SUM, VARIABLE, Atoms
 from .curves import basis_of
-from .forms import NONE, make
+from .forms import NONE, distinct, make
 
 #: Operators whose domain may end at zero.
 _PARTIAL = ("Sqrt", "Log", "Div", "Reciprocal", "Pow")
+#: A matrix of more entries is kept sparse if no neuron feeds more than this share of its rows.
+_MOST_DENSE, _SPARSE = 2**14, 0.2
 
 
 def assemble(atoms: Atoms, output: np.ndarray, input_shape: tuple[int, ...]) -> tuple[Node, ...]:
@@ -143,9 +148,34 @@ def _weights(matrix: sparse.csc_array, table: np.ndarray) -> torch.Tensor | Oper
         if (rows == columns // table.shape[1])[used[columns]].all():
             blocks = np.bincount(columns, values * used[columns], table.size)
             return Diagonal(torch.from_numpy(blocks.astype(np.float64)).view(table.shape))
+    if math.prod(chosen.shape) > _MOST_DENSE and (shared := _sparse(chosen.tocsc(), used, table.shape[1])) is not None:
+        return shared
     check_fits(chosen.shape[0] * chosen.shape[1], "a layer's weights")
     weights = chosen.toarray(order="C").reshape(-1, *table.shape)
     return torch.from_numpy(np.where(table == NONE, 0.0, weights))
+
+
+def _sparse(matrix: sparse.csc_array, used: np.ndarray, size: int) -> Sparse | None:
+    """The same with each different edge stored once, or None unless every neuron has only a few edges."""
+    outputs, neurons = matrix.shape[0], matrix.shape[1] // size
+    if matrix.nnz > _SPARSE * outputs * matrix.shape[1]:
+        return None
+    parts = [matrix[:, b::size] @ sparse.diags_array(used[b::size].astype(float)) for b in range(size)]
+    pattern = sum(map(abs, parts[1:]), abs(parts[0])).tocsc()
+    counts = np.diff(pattern.indptr)
+    if not 0 < counts.max() <= _SPARSE * outputs:
+        return None
+    present = (np.arange(counts.max()) < counts[:, None]).T
+    rows = np.zeros(present.shape, np.int64)
+    rows.T[present.T] = pattern.sorted_indices().indices
+    columns = np.broadcast_to(np.arange(neurons), rows.shape)[present]
+    weights = np.zeros((len(columns) + 1, size))  # the first is for the edges that are not there
+    for b, part in enumerate(parts):
+        weights[1:, b] = part.tocsr().sorted_indices()[rows[present], columns]
+    first, which = distinct(weights)
+    kernels = np.zeros_like(rows)
+    kernels[present] = which[1:]
+    return Sparse(torch.from_numpy(rows), torch.from_numpy(kernels), torch.from_numpy(weights[first]), outputs)
 
 
 def _survey(atoms: Atoms, output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

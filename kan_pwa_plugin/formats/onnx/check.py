@@ -11,6 +11,7 @@ from ...network.graph import Network
 from ...network.nodes import Node
 from ...numerics.interval import Interval
 from ..breaks import break_probes
+from .lookup import INDEX_INSIDE
 from .replay import Session
 
 _POINTS = 16
@@ -36,8 +37,9 @@ def compare(network: Network, session: Session) -> bool:
         for centre, radius in boxes:
             x = random.uniform(centre - radius, centre + radius, (_POINTS, network.inputs))
             x = x.astype(session.signature.dtype).astype(np.float64)
-            theirs = session(x)
-            _check_rows(session, x, theirs)
+            theirs = _where_it_runs(network, session, x)
+            if INDEX_INSIDE not in network.assumptions:
+                _check_rows(session, x, theirs)
             compared |= _check_values(network, x, theirs, epsilon)
         if compared:
             break
@@ -68,16 +70,23 @@ def _both(network: Network, session: Session, x: np.ndarray) -> tuple[np.ndarray
     """``x`` in the model's type, and the outputs of the network and the runtime, both zero where either has none."""
     with np.errstate(over="ignore"):
         x = x.astype(session.signature.dtype).astype(np.float64)
-    ours = network(x)
-    try:
-        theirs = session(x)
-    except ModelError:  # An index may leave its table this far out.
-        theirs = np.full_like(ours, np.nan)
-        for row in range(len(x)):
-            with suppress(ModelError):
-                theirs[row] = session(x[row : row + 1])[0]
+    ours, theirs = network(x), _where_it_runs(network, session, x, tolerant=True)
     defined = np.isfinite(ours) & np.isfinite(theirs)
     return x, np.where(defined, ours, 0), np.where(defined, theirs, 0)
+
+
+def _where_it_runs(network: Network, session: Session, x: np.ndarray, tolerant: bool = False) -> np.ndarray:
+    """The runtime's outputs, with NaN in the rows at which an index leaves its table."""
+    try:
+        return session(x)
+    except ModelError:
+        if not (tolerant or INDEX_INSIDE in network.assumptions):
+            raise
+    theirs = np.full((len(x), network.outputs), np.nan)
+    for row in range(len(x)):
+        with suppress(ModelError):
+            theirs[row] = session(x[row : row + 1])[0]
+    return theirs
 
 
 def _mismatch(x: np.ndarray, ours: np.ndarray, theirs: np.ndarray, out: int) -> ModelError:

@@ -9,7 +9,7 @@ from ...bases.expression import OPERATORS
 from .algebra import Value
 from .call import Call, Handler
 from .forms import Unreadable, is_traced
-from .lookup import floor, is_whole
+from .lookup import clamped_cell, floor, is_whole
 from .normalisation import normalised_quotient
 from .ranges import TRUTHS
 
@@ -73,6 +73,11 @@ def _is_inf(call: Call) -> np.ndarray:
 
 
 def _clipped(call: Call, x: np.ndarray, least: Value | None, most: Value | None) -> np.ndarray:
+    limits = [np.asarray(limit) for limit in (least, most) if limit is not None]
+    if is_traced(x) and len(limits) == 2 and not any(limit.size > 1 or is_traced(limit) for limit in limits):
+        cell = clamped_cell(call, x, *(limit.reshape(()) for limit in limits))
+        if cell is not None:
+            return cell
     result = x if least is None else call("Max", x, least)
     result = result if most is None else call("Min", result, most)
     return result.astype(x.dtype) if x.dtype.kind in "iu" and not is_traced(result) else result

@@ -10,7 +10,7 @@ from .forms import Unreadable, is_traced
 from .sums import contract, total
 
 
-def _product(call: Call, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def matrix_product(call: Call, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     if not (is_traced(x) or is_traced(y)):
         return np.asarray(x @ y)
     left, right = np.atleast_2d(x)[..., None, :], (y[None] if y.ndim == 1 else y.swapaxes(-1, -2))[..., None, :, :]
@@ -23,7 +23,7 @@ def _product(call: Call, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def _gemm(call: Call) -> np.ndarray:
     x, y = (value.T if call.get(f"trans{side}") else value for value, side in zip(call.inputs, "AB", strict=False))
-    scaled = call("Mul", _product(call, x, y), call.get("alpha", 1.0))
+    scaled = call("Mul", matrix_product(call, x, y), call.get("alpha", 1.0))
     return call("Add", scaled, call("Mul", call.input(2, 0.0), call.get("beta", 1.0)))
 
 
@@ -73,17 +73,17 @@ def _reduction(function: Callable[[Call, tuple[int, ...]], np.ndarray]) -> Handl
     return handler
 
 
-def _pairwise(op: str) -> Handler:
+def pairwise_reduction(call: Call, op: str, x: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     """A reduction as a balanced tree, so that it adds few layers."""
+    x = np.moveaxis(x, axes, range(len(axes)))
+    x = x.reshape(-1, *x.shape[len(axes) :])
+    while half := len(x) // 2:
+        x = np.concatenate([call(op, x[:half], x[half : 2 * half]), x[2 * half :]])
+    return x[0]
 
-    def function(call: Call, axes: tuple[int, ...]) -> np.ndarray:
-        x = np.moveaxis(call.x, axes, range(len(axes)))
-        x = x.reshape(-1, *x.shape[len(axes) :])
-        while half := len(x) // 2:
-            x = np.concatenate([call(op, x[:half], x[half : 2 * half]), x[2 * half :]])
-        return x[0]
 
-    return _reduction(function)
+def _pairwise(op: str) -> Handler:
+    return _reduction(lambda call, axes: pairwise_reduction(call, op, call.x, axes))
 
 
 def _mean(call: Call, axes: tuple[int, ...]) -> np.ndarray:
@@ -98,12 +98,12 @@ def _cumulative_sum(call: Call) -> np.ndarray:
     (axis,) = call.integers(1)
     length = call.x.shape[axis]
     ones = np.triu(np.ones((length, length), np.int64), call.get("exclusive", 0))
-    result = _product(call, np.moveaxis(call.x, axis, -1), ones.T if call.get("reverse") else ones)
+    result = matrix_product(call, np.moveaxis(call.x, axis, -1), ones.T if call.get("reverse") else ones)
     return np.moveaxis(result, -1, axis)
 
 
 HANDLERS: dict[str, Handler] = {
-    "MatMul": lambda c: _product(c, *c.inputs),
+    "MatMul": lambda c: matrix_product(c, *c.inputs),
     "Gemm": _gemm,
     "Einsum": _einsum,
     "CumSum": _cumulative_sum,

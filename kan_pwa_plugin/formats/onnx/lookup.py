@@ -7,13 +7,14 @@ import numpy as np
 from .atoms import SUM, Atoms
 from .call import Call
 from .clamps import Ends
-from .forms import NONE, Unreadable, affine, as_forms, checked_shape, compact
+from .forms import NONE, Unreadable, affine, as_forms, checked_shape, compact, make
 from .ranges import TRUTHS
 
 _MOST_STEPS, _MOST_ENTRIES = 256, 1024
 _AT_AN_EDGE = (
     "A clamp within rounding of a cell's edge is taken to select the cell that floating-point arithmetic does."
 )
+INDEX_INSIDE = "An index is taken to stay within its table; where it does not, the model fails."
 _floors = np.frompyfunc(lambda value: math.floor(value) if abs(value) < 2**53 else math.nan, 1, 1)
 
 
@@ -39,6 +40,28 @@ def floor(call: Call, x: np.ndarray, ends: Ends | None = None, truncated: bool =
     count = as_forms(np.zeros(x.shape))
     count[most > least] = call.atoms.add(SUM, steps[most > least])
     return affine(count, 1.0, least)
+
+
+def clamped_cell(call: Call, x: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray | None:
+    """Clamp a cell number ⌊u⌋ + c to whole numbers, as a sum of steps in u. None if ``x`` is anything else."""
+    atoms, limits = call.atoms, np.array([least, most], float)
+    if not (limits.size == 2 and (limits % 1 == 0).all() and (x["scale"] == 1).all() and (x["offset"] % 1 == 0).all()):
+        return None
+    low, high = limits.ravel()
+    cell = x["atom"]
+    if atoms.made_by(cell, "Where").all() and (x["offset"] <= low).all():  # a cast, which below zero is clamped anyway
+        test, up, down = np.moveaxis(atoms.operands(cell), -1, 0)
+        if not (atoms.made_by(test["atom"], "Less").all() and atoms.made_by(up["atom"], "Ceil").all()):
+            return None
+        u, zero = np.moveaxis(atoms.operands(test["atom"]), -1, 0)
+        plain = all((part == make(part["atom"])).all() for part in (test, up, down)) and (zero == as_forms(0.0)).all()
+        if not plain or any((atoms.operands(part["atom"])[..., 0] != u).any() for part in (up, down)):
+            return None
+        cell = down["atom"]
+    if not (atoms.made_by(cell, "Floor").all() and 0 < high - low <= _MOST_STEPS):
+        return None
+    steps = call("GreaterOrEqual", atoms.operands(cell), np.arange(low + 1, high + 1) - x["offset"][..., None])
+    return affine(atoms.add(SUM, steps.reshape(-1, steps.shape[-1])).reshape(x.shape), 1.0, low)
 
 
 def _cells(call: Call, x: np.ndarray, shifts: np.ndarray, ends: Ends | None) -> tuple[np.ndarray, np.ndarray]:
@@ -91,10 +114,8 @@ def look_up(call: Call, table: np.ndarray, index: np.ndarray) -> np.ndarray:
     length, shape = table.shape[-1], checked_shape(table.shape[:-1], index.shape)
     index = compact(index)
     lower, upper = call.atoms.range(index)
-    if not (np.isfinite(lower) & np.isfinite(upper)).all():
-        raise Unreadable("its index is unbounded, so the model fails on some inputs; clamp the index")
     if (np.rint(lower) < -length).any() or (np.rint(upper) >= length).any():
-        call.atoms.assumptions.add("An index is taken to stay within its table; where it does not, the model fails.")
+        call.atoms.assumptions.add(INDEX_INSIDE)
     lower, upper = (np.rint(end).clip(-length, length - 1).astype(int) for end in (lower, upper))
     count = int((upper - lower).max()) + 1
     if count > _MOST_ENTRIES:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .call import Call, Handler
 from .forms import Unreadable, as_forms, checked_shape, is_traced
-from .lookup import look_up
+from .lookup import INDEX_INSIDE, look_up
 
 
 def _alike(values: list[np.ndarray]) -> list[np.ndarray]:
@@ -95,7 +95,25 @@ def _scatter(call: Call, index: tuple[np.ndarray, ...]) -> np.ndarray:
     return x
 
 
+def _scatter_by_input(call: Call) -> np.ndarray:
+    """Each entry is chosen, by comparing its position with every index in turn."""
+    axis, reduction = call.get("axis", 0), call.get("reduction", "none")
+    x, indices, updates = (np.moveaxis(value, axis, -1) for value in call.inputs)
+    if reduction not in ("none", "add") or x.shape[:-1] != indices.shape[:-1]:
+        raise Unreadable("its index depends on the model's input, so it must overwrite or add, along whole rows")
+    positions = np.arange(x.shape[-1])
+    for index, update in zip(np.moveaxis(indices, -1, 0), np.moveaxis(updates, -1, 0), strict=False):
+        index, update = index[..., None], update[..., None]
+        hit = call("And", call("Greater", index, positions - 0.5), call("Less", index, positions + 0.5))
+        x = call("Where", hit, update, x) if reduction == "none" else call("Add", x, call("Where", hit, update, 0.0))
+    if (call.atoms.range(indices)[0] <= -0.5).any() or (call.atoms.range(indices)[1] >= len(positions) - 0.5).any():
+        call.atoms.assumptions.add(INDEX_INSIDE)
+    return np.moveaxis(x, -1, axis)
+
+
 def _scatter_elements(call: Call) -> np.ndarray:
+    if is_traced(call.inputs[1]):
+        return _scatter_by_input(call)
     index = list(np.indices(call.constant(1).shape, sparse=True))
     index[call.get("axis", 0)] = call.constant(1)
     return _scatter(call, tuple(index))

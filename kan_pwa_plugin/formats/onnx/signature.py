@@ -7,7 +7,7 @@ import onnx
 
 from ...errors import ModelError
 
-_FLOATS: dict[int, type[np.floating]] = {
+FLOATS: dict[int, type[np.floating]] = {
     onnx.TensorProto.FLOAT16: np.float16,
     onnx.TensorProto.FLOAT: np.float32,
     onnx.TensorProto.DOUBLE: np.float64,
@@ -42,18 +42,18 @@ def signature_of(model: onnx.ModelProto) -> Signature:
                 f"export it with a single {role} tensor"
             )
     name, tensor = inputs[0].name, inputs[0].type.tensor_type
-    if tensor.elem_type not in _FLOATS:
+    if tensor.elem_type not in FLOATS:
         raise ModelError(f"the input {name!r} is not a float16, float32 or float64 tensor; export the model in float32")
-    lengths = _lengths(inputs[0])
+    lengths = lengths_of(inputs[0])
     if not tensor.HasField("shape") or 0 in lengths[1:]:
         raise ModelError(f"the shape of the input {name!r} is not fixed; export with only the batch axis dynamic")
-    first_out = [*_lengths(graph.output[0]), 0][0]
+    first_out = [*lengths_of(graph.output[0]), 0][0]
     batched = lengths == (0,) or (len(lengths) > 1 and (lengths[0] <= 1 or first_out in (0, lengths[0])))
     if not batched:
-        return Signature(name, _FLOATS[tensor.elem_type], lengths, 1, batched=False)
-    return Signature(name, _FLOATS[tensor.elem_type], lengths[1:], lengths[0] or None)
+        return Signature(name, FLOATS[tensor.elem_type], lengths, 1, batched=False)
+    return Signature(name, FLOATS[tensor.elem_type], lengths[1:], lengths[0] or None)
 
 
-def _lengths(value: onnx.ValueInfoProto) -> tuple[int, ...]:
+def lengths_of(value: onnx.ValueInfoProto) -> tuple[int, ...]:
     """A declared shape, with 0 for each dynamic axis."""
     return tuple(max(axis.dim_value, 0) for axis in value.type.tensor_type.shape.dim)

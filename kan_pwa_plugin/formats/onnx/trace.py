@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -12,7 +12,7 @@ import onnx.inliner
 from onnx import GraphProto, NodeProto, TensorProto, numpy_helper
 
 from ...errors import ModelError
-from . import elementwise, integers, linear, movement, normalisation
+from . import elementwise, integers, linear, movement, normalisation, recurrent, softmax, windows
 from .atoms import Atoms
 from .call import Call, Handler
 from .clamps import MOVING, Clamps
@@ -23,14 +23,15 @@ from .sums import absorb
 from .undefined import Undefined
 
 HANDLERS: dict[str, Handler] = elementwise.HANDLERS | linear.HANDLERS | movement.HANDLERS | normalisation.HANDLERS
+HANDLERS |= windows.HANDLERS | softmax.HANDLERS | recurrent.HANDLERS
 
 _STANDARD = ("", "ai.onnx")
 _OLDEST_OPSET = 7  # Broadcasting followed other rules before.
 #: Operators for which an infinite scalar means "no limit" and is not a broken weight.
 _TAKE_INFINITY = {"Clip", "Min", "Max", "Equal", "Less", "LessOrEqual", "Greater", "GreaterOrEqual", "Cast", "CastLike"}
 _ADVICE = {
-    **dict.fromkeys(("Softmax", "LogSoftmax", "ArgMax", "ArgMin"), "export the model up to its logits"),
-    **dict.fromkeys(("Conv", "ConvTranspose", "AveragePool"), "replace it by the equivalent Linear layer"),
+    **dict.fromkeys(("ArgMax", "ArgMin"), "export the model up to its logits"),
+    "ConvTranspose": "replace it by the equivalent Linear layer",
     **dict.fromkeys(("Loop", "Scan"), "export with the loop unrolled"),
 }
 _GENERAL_ADVICE = "write that step with elementwise arithmetic, matrix products, sums and reshaping"
@@ -53,10 +54,12 @@ class _State:
     types: dict[str, np.dtype] = field(default_factory=dict)
     #: The values whose constants may have been rounded on the way.
     folded: set[str] = field(default_factory=set)
+    #: The first row of each softmax's operand, and of its result.
+    softmaxes: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
 
 
-def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarray]:
-    """The atoms of a model, and the forms [output] of its result for one sample.
+def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarray, np.ndarray | None]:
+    """The atoms of a model, the forms [output] of its result for one sample, and their logits if they are a softmax.
 
     Every row of a fixed batch is given the same sample. Whether rows are mixed is left to the final comparison.
     """
@@ -78,7 +81,9 @@ def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarr
     (output,) = _run(graph, {signature.name: np.broadcast_to(sample, shape)}, state)
     if not isinstance(output, np.ndarray) or not output.size or output.size % rows:
         raise ModelError("the model mixes the rows of a batch, or its output is not a tensor with one row for each")
-    return atoms, as_forms(output).reshape(rows, -1)[0]
+    output = as_forms(output).reshape(rows, -1)[0]
+    same = (z for z, y in state.softmaxes if y.shape == output.shape and (y == output).all())
+    return atoms, output, next(same, None)
 
 
 def _run(graph: GraphProto, outer: dict[str, Any], state: _State) -> list[Any]:
@@ -129,6 +134,11 @@ def _results(node: NodeProto, values: dict[str, Any], state: _State) -> list[Any
         whole = dtype.kind in "iu" and any(map(_varies, inputs))
         handler = (whole and integers.HANDLERS.get(op)) or HANDLERS.get(op)
         results = handler(call) if handler else _fold(node, call)
+        if op in softmax.HANDLERS and _varies(results):
+            pair = softmax.logits_of(call), softmax.logits_of(replace(call, inputs=[results]))
+            state.softmaxes.append(
+                (pair[0].reshape(-1, pair[0].shape[-1])[0], pair[1].reshape(-1, pair[1].shape[-1])[0])
+            )
         if whole and _varies(results):
             integers.check_fits(call, results)
     except Unreadable as error:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from itertools import islice
 
 from ...errors import InputError
 from ...escaping import quoted
@@ -21,22 +22,31 @@ def assignment_lines(query: Property, x: Sequence[float], y: Sequence[float]) ->
     if query.network is None:
         pairs = [f"({name}_{i} {value!r})" for name, values in (("X", x), ("Y", y)) for i, value in enumerate(values)]
         return ("(" + "\n ".join(pairs) + ")").split("\n")
-    lines = []
-    for tensor, values in ((query.inputs, x), (query.outputs, y)):
-        lines += [f"{tensor.name} {tensor.kind} [{','.join(map(str, tensor.shape))}]", *map(repr, values)]
+    lines, values = [], iter([*x, *y])
+    for tensor in *(query.inputs.parts or [query.inputs]), *(query.outputs.parts or [query.outputs]):
+        lines += [
+            f"{tensor.name} {tensor.kind} [{','.join(map(str, tensor.shape))}]",
+            *map(repr, islice(values, tensor.size)),
+        ]
     return lines
 
 
-def read_assignment(path: PathLike) -> list[float]:
-    """The inputs in a file of either form. Its verdict and outputs are of no use, since it will be replayed."""
+def read_assignment(path: PathLike, tensors: int = 1) -> list[float]:
+    """The inputs in a file of either form. Its verdict and outputs are of no use, since it will be replayed.
+
+    In the form of VNN-LIB 2.0, the first ``tensors`` are the inputs.
+    """
     text = re.sub(r";.*", "", read_text(path, LARGEST))
     if pairs := _PAIR.findall(text):
         by_index = {int(index): re.sub(r"[()\s]", "", word) for index, word in pairs}
         if sorted(by_index) != list(range(len(re.findall(r"\bX_", text)))):
             raise InputError(f"{path} must give each of X_0, X_1, ... one value")
         words = [by_index[i] for i in range(len(by_index))]
-    elif heading := _HEADING.search(text):
-        words = text[heading.end() :].split()[: math.prod(map(int, heading[1].replace(",", " ").split()))]
+    elif headings := list(islice(_HEADING.finditer(text), tensors)):
+        sizes = [math.prod(map(int, heading[1].replace(",", " ").split())) for heading in headings]
+        words = [
+            word for heading, size in zip(headings, sizes, strict=True) for word in text[heading.end() :].split()[:size]
+        ]
     else:
         raise InputError(f"{path} holds no counterexample of the form ((X_0 0.5) (X_1 -0.25) ...)")
     values = [number_in(word) for word in words]

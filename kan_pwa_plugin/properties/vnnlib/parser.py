@@ -43,7 +43,7 @@ class _Script:
         self._assertions: list[Formula] = []
         self._scalars: dict[str, int] = {}
         self._network: str | None = None
-        self._tensors: dict[str, Declaration] = {}  # by "input" and "output"
+        self._tensors: dict[str, list[Declaration]] = {"input": [], "output": []}
         self._ended = False
 
     def run(self, command: Group) -> None:
@@ -71,7 +71,13 @@ class _Script:
     def result(self, name: str) -> Property:
         formula = join(True, self._assertions)
         if self._network is not None:
-            return Property(name, formula, self._tensors["input"], self._tensors["output"], self._network)
+            return Property(
+                name,
+                formula,
+                Declaration.of_all(self._tensors["input"]),
+                Declaration.of_all(self._tensors["output"]),
+                self._network,
+            )
         inputs = {variable for variable in self._scalars.values() if variable >= 0}
         if not inputs:
             raise InputError(f"{name} declares no inputs, so it is not a VNN-LIB property")
@@ -99,27 +105,25 @@ class _Script:
         self._network = command[1]
         for part in command[2:]:
             if isinstance(part, str) or not part or part[0] not in ("declare-input", "declare-output"):
-                raise Fault(
-                    command.line, "a network may declare one input and one output; hidden nodes are not supported"
-                )
-            role = str(part[0]).removeprefix("declare-")
-            if role in self._tensors:
-                raise Fault(part.line, f"only one {role} tensor is supported")
-            self._tensors[role] = _declaration(part)
-        if len({tensor.name for tensor in self._tensors.values()}) != 2:
-            raise Fault(command.line, "the network must declare one input and one output, with different names")
+                raise Fault(command.line, "a network may declare inputs and outputs; hidden nodes are not supported")
+            self._tensors[str(part[0]).removeprefix("declare-")].append(_declaration(part))
+        names = [tensor.name for tensors in self._tensors.values() for tensor in tensors]
+        if not all(self._tensors.values()) or len(set(names)) < len(names):
+            raise Fault(command.line, "the network must declare an input and an output, all with different names")
 
     def _variable(self, word: str, line: int) -> int:
         if word in self._scalars:
             return self._scalars[word]
         match = _INDEXED.fullmatch(word)
-        for role, tensor in self._tensors.items():
+        tensors = ((role, k, tensor) for role, own in self._tensors.items() for k, tensor in enumerate(own))
+        for role, position, tensor in tensors:
             if match and match[1] == tensor.name:
                 indices, flat = _integers(match[2]), 0
                 if len(indices) != len(tensor.shape) or any(map(int.__ge__, indices, tensor.shape)):
                     raise Fault(line, f"{quoted(word)} is not an element of a tensor of shape {list(tensor.shape)}")
                 for index, length in zip(indices, tensor.shape, strict=True):
                     flat = flat * length + index
+                flat += sum(earlier.size for earlier in self._tensors[role][:position])
                 return flat if role == "input" else ~flat
         advice = "; VNN-LIB has decimal points" if re.fullmatch(r"[-+]?\d*,\d+", word) else ""
         raise Fault(line, f"{quoted(word)} is neither a finite number nor a declared variable{advice}")

@@ -21,6 +21,15 @@ class Declaration(NamedTuple):
     name: str
     kind: str
     shape: tuple[int, ...]
+    #: If several tensors were declared, this is all of them side by side, and these are the tensors.
+    parts: tuple["Declaration", ...] = ()
+
+    @staticmethod
+    def of_all(tensors: "list[Declaration]") -> "Declaration":
+        if len(tensors) == 1:
+            return tensors[0]
+        kind = next((tensor.kind for tensor in tensors if tensor.kind != "real"), "real")
+        return Declaration(tensors[0].name, kind, (sum(tensor.size for tensor in tensors),), tuple(tensors))
 
     @property
     def size(self) -> int:
@@ -119,11 +128,15 @@ class Property:
     def input_name(self, index: int) -> str:
         if self.network is None:
             return f"X_{index}"
+        for tensor in self.inputs.parts or (self.inputs,):
+            if index < tensor.size:
+                break
+            index -= tensor.size
         place: list[str] = []
-        for length in reversed(self.inputs.shape):
+        for length in reversed(tensor.shape):
             index, digit = divmod(index, length)
             place.insert(0, str(digit))
-        return f"{self.inputs.name}[{','.join(place)}]"
+        return f"{tensor.name}[{','.join(place)}]"
 
     def _close(self, disjunct: Disjunct, loose: list[int]) -> bool:
         """Find the ends that only follow from linear constraints, as a simplex's do. False if it is empty."""
