@@ -12,7 +12,7 @@ from torch import nn
 from . import fingerprints
 from .abstraction.abstraction import Abstraction, read_abstraction
 from .abstraction.onnx_format import is_abstraction
-from .errors import ModelError
+from .errors import InputError, ModelError
 from .formats import is_onnx_file, load_network
 from .formats.checkpoints.samples import check_samples
 from .formats.onnx import read_model

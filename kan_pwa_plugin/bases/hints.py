@@ -25,6 +25,10 @@ class Hints(NamedTuple):
 
 def estimate_hints(expr: Expr) -> Hints:
     """Sample values and curvatures of some of the neurons. Quantiles keep a pole from setting the scale."""
+    if expr.op in ("Reciprocal", "Log") and all(
+        node.op in ("Variable", "Constant", "Add", "Mul") for node in expr.nodes[:-1]
+    ):
+        return Hints(0.5, None, 1.0, 1.0)  # these bend at every distance from their pole, as behind a softmax
     device = next((node.value.device for node in expr.nodes if node.value is not None), None)
     limit = math.asinh(_FAR)
     z = torch.linspace(-limit, limit, _POINTS, dtype=torch.float64, device=device).sinh() + 1e-3

@@ -1,14 +1,17 @@
 """The operator of convolutions, pooling and other layers in which a neuron feeds only a few others."""
 
-from typing import Self
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .operators import Operator
-
-_CHUNK = 2**22  # the numbers in one step's largest tensor
 
 
 class Sparse(Operator):
@@ -22,21 +25,30 @@ class Sparse(Operator):
         self.rows, self.kernels, self.weight = rows, kernels, weight
         self.shape = outputs, rows.shape[1] * weight.shape[1]
 
-    def _parts(self, batch: int) -> list[tuple[Tensor, Tensor]]:
-        count = max(1, _CHUNK // (self.rows.shape[1] * max(batch, self.weight.shape[1])))
-        return list(zip(self.rows.split(count), self.kernels.split(count), strict=True))
+    @cached_property
+    def _by_feature(self) -> sparse.csr_array:
+        """Aᵀ with its entries written out, which is made only for the products below."""
+        values = self.weight[self.kernels.T].mT.cpu().numpy()  # [neuron, basis, edge]
+        rows = np.broadcast_to(self.rows.T.cpu().numpy().astype(np.int32)[:, None], values.shape)
+        starts = np.arange(self.shape[1] + 1, dtype=np.int32 if values.size < 2**31 else np.int64) * values.shape[-1]
+        matrix = sparse.csr_array((values.ravel().copy(), rows.ravel().copy(), starts), self.shape[::-1])
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+    @cached_property
+    def _forward(self) -> Tensor:
+        return _on(self.weight.device, self._by_feature.T.tocsr())
+
+    @cached_property
+    def _backward(self) -> Tensor:
+        return _on(self.weight.device, self._by_feature)
 
     def apply(self, x: Tensor) -> Tensor:
-        features = x.reshape(-1, self.rows.shape[1], self.weight.shape[1]).permute(1, 2, 0).contiguous()
-        total = x.new_zeros(self.shape[0], features.shape[2])
-        for rows, kernels in self._parts(features.shape[2]):
-            total = total.index_add(0, rows.T.flatten(), (self.weight[kernels.T] @ features).flatten(0, 1))
-        return total.T.reshape(*x.shape[:-1], self.shape[0])
+        return _Product.apply(x, lambda: self._forward, lambda: self._backward)
 
     def pull(self, multiplier: Tensor) -> Tensor:
-        by_row = multiplier.reshape(-1, self.shape[0]).T.contiguous()
-        parts = (self.weight[kernels.T].mT @ by_row[rows.T] for rows, kernels in self._parts(by_row.shape[1]))
-        return sum(parts, next(parts)).flatten(0, 1).T.reshape(*multiplier.shape[:-1], self.shape[1])
+        return _Product.apply(multiplier, lambda: self._backward, lambda: self._forward)
 
     def dense(self) -> Tensor:
         self.check_dense_fits()
@@ -67,5 +79,27 @@ class Sparse(Operator):
             torch.cat([self.rows, other.rows]), kernels, torch.cat([self.weight, other.weight]), self.shape[0]
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("rows", "kernels", "weight", "shape")}
+
     def with_weight(self, weight: Tensor) -> Self:
         return type(self)(self.rows.to(weight.device), self.kernels.to(weight.device), weight, self.shape[0])
+
+
+def _on(device: torch.device, matrix: sparse.csr_array) -> Tensor:
+    with warnings.catch_warnings(action="ignore"):  # torch calls the format a beta
+        parts = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+        return torch.sparse_csr_tensor(*parts, matrix.shape, check_invariants=False).to(device)
+
+
+class _Product(torch.autograd.Function):
+    """A sparse matrix times the last axis of x. Torch's own gradient would transpose the matrix at every call."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, matrix: Callable[[], Tensor], transposed: Callable[[], Tensor]) -> Tensor:
+        context.matrices = transposed, matrix
+        return (matrix() @ x.reshape(-1, x.shape[-1]).T.contiguous()).T.reshape(*x.shape[:-1], -1).clone()
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Product.apply(gradient, *context.matrices), None, None

@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn import functional
 
 import kan_pwa_plugin as kp
-from kan_pwa_plugin.formats.onnx import assemble
+from kan_pwa_plugin.formats.onnx.assemble import _sparse
 from kan_pwa_plugin.network.sparse import Sparse
 from kan_pwa_plugin.settings import SETTINGS
 from tests.families.models import Apply
@@ -59,7 +59,7 @@ class ConvolutionalKan(nn.Module):
         self.splines, self.base = nn.Conv2d(3 * inputs, outputs, 3, padding=1), nn.Conv2d(inputs, outputs, 3, padding=1)
 
     def forward(self, x):
-        bumps = (-((x.unsqueeze(2) - torch.tensor([-1.0, 0, 1]).view(3, 1, 1)) ** 2)).exp()
+        bumps = (-((x.unsqueeze(-1) - torch.tensor([-1.0, 0, 1])) ** 2)).exp().moveaxis(-1, 2)
         return self.splines(bumps.flatten(1, 2)) + self.base(functional.silu(x))
 
 
@@ -81,7 +81,7 @@ def test_a_sparse_operator_is_its_matrix(seed, size):
     edges = np.zeros((40, 7, 1), bool)
     edges[random.integers(40, size=(3, 7)), np.arange(7)] = True
     matrix = torch.from_numpy((edges * random.integers(-2, 3, (40, 7, size))).reshape(40, -1).astype(float))
-    operator = assemble._sparse(sparse.csc_array(matrix.numpy()), np.ones(7 * size, bool), size)
+    operator = _sparse(sparse.csc_array(matrix.numpy()), np.ones(7 * size, bool), size)
     x, y = torch.randn(2, 3, 7 * size).double(), torch.randn(2, 3, 40).double()
     assert torch.equal(operator.dense(), matrix) and torch.equal(
         operator.plus(operator).absolute.dense(), 2 * matrix.abs()
@@ -188,7 +188,8 @@ def test_several_inputs_and_outputs_lie_side_by_side(as_onnx):
     torch.onnx.export(Pair(), example, file, dynamo=False)
     network = kp.load(onnx.load_from_string(file.getvalue())) if as_onnx else kp.load(Pair(), example_input=example)
     assert np.allclose(network([1, 2, 0.25]), [np.tanh(0.75), 0.75, 1.75])
-    tensors = "(declare-input P real [1,2])(declare-input T real [1,1])(declare-output A real [1,1])(declare-output B real [1,2])"
+    tensors = "(declare-input P real [1,2])(declare-input T real [1,1])"
+    tensors += "(declare-output A real [1,1])(declare-output B real [1,2])"
     ends = "".join(
         f"(assert (>= {x} {low}))(assert (<= {x} {low + 1}))"
         for x, low in (("P[0,0]", 0), ("P[0,1]", 4), ("T[0,0]", 1))

@@ -35,7 +35,7 @@ def check_samples(network: Network, samples: Any) -> str:
     if (wrong := ~(np.abs(ours - y) <= _TOLERANCE * np.abs(y).max())).any():
         row, out = np.argwhere(wrong)[0]
         raise ModelError(
-            f"the model was not read as it was trained: output {out} of sample {row} should be {y[row, out]:.7g}, and is "
-            f"{ours[row, out]:.7g}. {' '.join(network.assumptions)}".strip()
+            f"the model was not read as it was trained: output {out} of sample {row} should be {y[row, out]:.7g}, "
+            f"and is {ours[row, out]:.7g}. {' '.join(network.assumptions)}".strip()
         )
     return f"The network reproduces the {len(x)} samples that were given to check it."

@@ -127,7 +127,8 @@ def network_from_checkpoint(
                 chain.activate(settings.base_activation(), f"before {name.rstrip('.')}")
             weight = weights.under(name).take("weight", None, None)
             chain.affine(weight, weights.under(name).take_or(0.0, "bias", len(weight)), name.rstrip(".") or "the layer")
-        structure = f"The Linear layers run in the order {_listed(names)}, with {overrides.base_activation} between them and nothing after the last"
+        between = f"with {overrides.base_activation} between them and nothing after the last"
+        structure = f"The Linear layers run in the order {_listed(names)}, {between}"
         settings.unused.pop("base_activation", None)
     else:
         layers = _layers(state)

@@ -129,8 +129,8 @@ def read_data_set(
         # A column called y is as likely a coordinate.
         if label_column is not None or set(header) & (set(_LABEL_NAMES) - {"y"}):
             raise InputError(
-                f"the network takes {inputs} inputs, so with the labels {path} must have {inputs + 1} columns, and it has "
-                f"{values.shape[-1]}; name the inputs' columns with `columns` if there are others"
+                f"the network takes {inputs} inputs, so with the labels {path} must have {inputs + 1} columns, "
+                f"and it has {values.shape[-1]}; name the inputs' columns with `columns` if there are others"
             )
         return DataSet(as_samples(values, inputs, path), None)
     if isinstance(content, Table) and inputs == 1 and not (header or label_column or (values % 1).any()):

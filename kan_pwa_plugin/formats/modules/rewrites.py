@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -68,6 +69,12 @@ def _cumprod(input: Tensor, dim: int, dtype: torch.dtype | None = None) -> Tenso
     return torch.stack([products, *(products := products * factor for factor in factors)], dim)
 
 
+def _moveaxis(input: Tensor, source: Any, destination: Any) -> Tensor:
+    """The exporter leaves a negative axis in its Transpose."""
+    lengths = np.moveaxis(np.broadcast_to(0, tuple(range(1, input.ndim + 1))), source, destination).shape
+    return input.permute(*(length - 1 for length in lengths))
+
+
 def _searchsorted(sorted_sequence: Tensor, input: Tensor, *, right: bool = False, side: str = "", **_: Any) -> Tensor:
     knots, x = sorted_sequence.unsqueeze(-2) if sorted_sequence.ndim > 1 else sorted_sequence, input.unsqueeze(-1)
     return (x >= knots if right or side == "right" else x > knots).long().sum(-1)
@@ -105,6 +112,8 @@ REWRITTEN: dict[str, Callable[..., Tensor]] = {
     "cdist": _distances,
     "rms_norm": _rms_norm,
     "cumprod": _cumprod,
+    "moveaxis": _moveaxis,
+    "movedim": _moveaxis,
     "searchsorted": _searchsorted,
     "bucketize": lambda input, boundaries, **options: _searchsorted(boundaries, input, **options),
     "embedding_bag": _embedding_bag,

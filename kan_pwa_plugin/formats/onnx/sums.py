@@ -7,6 +7,7 @@ import numpy as np
 from .algebra import apply, one_root
 from .atoms import ALGEBRAIC, SMOOTH, SUM, Atoms
 from .forms import NONE, affine, checked_shape, compact, distinct, is_traced, make
+from .ranges import TRUTHS
 
 
 def contract(atoms: Atoms, x: np.ndarray, y: np.ndarray, count: int) -> np.ndarray:
@@ -47,7 +48,8 @@ def _closes(atoms: Atoms, rows: np.ndarray) -> np.ndarray:
     mixes = ~one_root(atoms, rows)
     roots = atoms["root"][rows["atom"]].max(1)
     like_a_layer = mixes.any() or (roots == roots[0]).all()
-    return mixes | ((atoms["grade"][rows["atom"]] > (ALGEBRAIC if like_a_layer else SMOOTH)).sum(1) > 1)
+    counts = (atoms.made_by(rows["atom"], *TRUTHS) & (rows["scale"] == 1)).all(1)  # the number of a spline's cell
+    return mixes | (~counts & ((atoms["grade"][rows["atom"]] > (ALGEBRAIC if like_a_layer else SMOOTH)).sum(1) > 1))
 
 
 def absorb(atoms: Atoms, x: np.ndarray) -> np.ndarray:
