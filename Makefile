@@ -36,6 +36,6 @@ install: $(VENV)/.installed
 $(VENV)/.installed: setup.cfg Makefile
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q "$(TORCH)"
-	$(BIN)/pip install -q -e ".[gurobi,dask,plot,lirpa,reproduce,docs,dev]"
+	$(BIN)/pip install -q -e ".[gurobi,dask,pyomo,plot,lirpa,reproduce,docs,dev]"
 	$(BIN)/pip install -q --no-deps auto_LiRPA==0.3 "pykan>=0.2.8,<0.3" maraboupy==2.0.0
 	touch $@

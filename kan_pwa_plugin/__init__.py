@@ -35,6 +35,16 @@ _HOMES = {
     "feature_effects": "api.analysis",
     "add_kan_constr": "api.optimisation",
     "write_milp": "api.optimisation",
+    "jacobian": "api.calculus",
+    "difference": "api.calculus",
+    "lipschitz": "api.slopes",
+    "Lipschitz": "api.slopes",
+    "monotonic": "api.slopes",
+    "Monotonicity": "api.slopes",
+    "minimize": "api.optima",
+    "maximize": "api.optima",
+    "Optimum": "api.optima",
+    "add_kan_block": "api.pyomo_block",
 }
 
 if TYPE_CHECKING:
@@ -43,12 +53,22 @@ if TYPE_CHECKING:
     from .abstraction.abstraction import Abstraction as Abstraction
     from .api.analysis import feature_effects as feature_effects
     from .api.bounding import bounds as bounds
+    from .api.calculus import difference as difference
+    from .api.calculus import jacobian as jacobian
     from .api.models import abstract as abstract
     from .api.models import export as export
+    from .api.optima import Optimum as Optimum
+    from .api.optima import maximize as maximize
+    from .api.optima import minimize as minimize
     from .api.optimisation import add_kan_constr as add_kan_constr
     from .api.optimisation import write_milp as write_milp
+    from .api.pyomo_block import add_kan_block as add_kan_block
     from .api.results import Bounds as Bounds
     from .api.rewriting import rewrite_property as rewrite_property
+    from .api.slopes import Lipschitz as Lipschitz
+    from .api.slopes import Monotonicity as Monotonicity
+    from .api.slopes import lipschitz as lipschitz
+    from .api.slopes import monotonic as monotonic
     from .api.verification import Verdict as Verdict
     from .api.verification import replay as replay
     from .api.verification import verify as verify

@@ -35,6 +35,14 @@ def number(name: str, value: Any, least: float = 0.0, finite: bool = True) -> fl
     return result
 
 
+def norm(value: Any) -> float:
+    """1, 2 or infinity."""
+    known = {"1": 1.0, "1.0": 1.0, "2": 2.0, "2.0": 2.0, "inf": math.inf}
+    if str(value).lower() not in known:
+        raise InputError(f'norm must be 1, 2 or "inf", not {value!r}')
+    return known[str(value).lower()]
+
+
 def subproblems(value: Any) -> int | None:
     if value is not None and not number("max_subproblems", value, least=1).is_integer():
         raise InputError(f"max_subproblems must be a whole number, not {value!r}")
@@ -130,16 +138,18 @@ def specification(network: Network, outputs: Any, specs: Any, count: int) -> Ten
     return torch.from_numpy(rows)
 
 
-def polytope(network: Network, constraints: Any, device: torch.device) -> Polytope | None:
+def polytope(network: Network, constraints: Any, device: torch.device, on_outputs: bool = False) -> Polytope | None:
     if constraints is None:
         return None
+    name, size, variable = (
+        ("output_constraints", network.outputs, "y") if on_outputs else ("constraints", network.inputs, "x")
+    )
     if not isinstance(constraints, tuple | list) or len(constraints) != 2:
-        raise InputError("constraints must be a pair (A, b), for A @ x <= b")
+        raise InputError(f"{name} must be a pair (A, b), for A @ {variable} <= b")
     matrix, limit = torch.atleast_2d(array("A", constraints[0])), torch.atleast_1d(array("b", constraints[1]))
-    if limit.ndim != 1 or matrix.shape != (len(limit), network.inputs):
+    if limit.ndim != 1 or matrix.shape != (len(limit), size):
         raise InputError(
-            f"constraints need A of shape [k, {network.inputs}] and b of shape [k], not {list(matrix.shape)} and "
-            f"{list(limit.shape)}"
+            f"{name} need A of shape [k, {size}] and b of shape [k], not {list(matrix.shape)} and {list(limit.shape)}"
         )
     return Polytope(matrix.to(device), limit.to(device)) if len(limit) else None
 

@@ -1,18 +1,26 @@
 """Export and abstract."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import torch
 
-from ..abstraction.abstraction import Abstraction
+from ..abstraction.abstraction import Abstraction, form_of
 from ..abstraction.building import Recipe, build
-from ..errors import InputError
+from ..attack.region import Region
+from ..branching.effort import Effort
+from ..clock import Deadline, stop_on_interrupt
+from ..errors import DomainError, InputError
 from ..files import PathLike
 from ..formats.onnx import writer as exporting
 from ..loading import load
 from ..memory import out_of_memory_as_error
+from ..network.differences import difference
+from ..network.editing import without_errors
 from ..network.graph import Network
+from ..numerics.rounding import float32_hull
+from ..search.extremes import Search
 from . import arguments
 
 
@@ -60,6 +68,7 @@ def abstract(
     sensitivities: str | None = None,
     output_weights: Any = None,
     device: str = "auto",
+    tighten: float = 0,
 ) -> Abstraction:
     """Replace every activation by a piecewise affine function and a certified error, on a box.
 
@@ -82,6 +91,7 @@ def abstract(
             aims at a small ``error_bound``, and is the default with ``"edge"`` or ``max_error``.
         output_weights: How much each output matters: a number for each, none negative and not all zero.
         device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        tighten: Seconds to spend on a smaller ``error_bound``, by branch and bound on the difference from the network.
 
     Returns:
         An ``Abstraction`` that covers every behaviour of the network on the box.
@@ -104,11 +114,27 @@ def abstract(
     network = network_of(model, "abstract")
     box = arguments.one_box(network, lower, upper)
     plan = recipe(network, pieces, budget, max_error, allocation, breakpoints, sensitivities, output_weights)
-    place = arguments.device_of(device)
+    place, seconds = arguments.device_of(device), arguments.number("tighten", tighten)
     with torch.no_grad():
         abstraction = build(network.to(place), box.to(place), plan)
+    if seconds:
+        abstraction = _tightened(network, abstraction, seconds, place)
     for note in abstraction.notes:
         warnings.warn(note, stacklevel=3)
+    return abstraction
+
+
+def _tightened(network: Network, abstraction: Abstraction, seconds: float, place: torch.device) -> Abstraction:
+    """The same with the error bound that branch and bound finds for the difference, where that is less."""
+    form, domain = form_of(abstraction), arguments.one_box(network, abstraction.lower, abstraction.upper)
+    with stop_on_interrupt(), torch.no_grad(), suppress(DomainError):
+        gap, specs = (
+            difference(network, without_errors(form)).to(place),
+            torch.eye(network.outputs, dtype=torch.float64),
+        )
+        search = Search(gap, Region(float32_hull(domain).to(place)), specs.to(place), 0.01, Effort(Deadline(seconds)))
+        error = (-search.branch().bound).view(2, -1).amax(0).cpu().minimum(torch.from_numpy(abstraction.error_bound))
+        return Abstraction(form, domain, abstraction.summary, error, abstraction.notes)
     return abstraction
 
 

@@ -81,7 +81,7 @@ def add_kan_constr(
         lower, upper = np.where(lower > -1e20, lower, subject.lower), np.where(upper < 1e20, upper, subject.upper)
     elif not (np.abs([lower, upper]) < 1e20).all():
         raise InputError("every variable of x needs a finite lower and upper bound")
-    abstraction, encoding = _encoded(subject, lower, upper, pieces, formulation)
+    abstraction, encoding = encoded(subject, lower, upper, pieces, formulation)
     if outputs is None:
         outputs = model.addMVar(subject.outputs, lb=-gp.GRB.INFINITY)
     variables = gurobi.add_to(model, encoding.model)
@@ -128,13 +128,13 @@ def write_milp(
     """
     if Path(path).suffix not in (".mps", ".lp"):
         raise InputError(f"the name of a MILP file must end in .mps or .lp, not {Path(path).name!r}")
-    abstraction, encoding = _encoded(load(model), lower, upper, pieces, formulation)
+    abstraction, encoding = encoded(load(model), lower, upper, pieces, formulation)
     column = int(arguments.specification(form_of(abstraction), [output], None, 1).argmax())
     with atomic_path(path) as scratch:
         highs.write(encoding.model, {"x": encoding.nodes[0], "y": encoding.nodes[-1]}, f"y_{column}", maximise, scratch)
 
 
-def _encoded(
+def encoded(
     subject: Any, lower: Any, upper: Any, pieces: float | None, formulation: str
 ) -> tuple[Abstraction, Encoding]:
     arguments.choice("formulation", formulation, tuple(FORMULATIONS))

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -23,6 +24,7 @@ from ..network.editing import errors_as_inputs
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..properties.cases import Cases
+from ..properties.pairs import as_one
 from ..properties.vnnlib import Property, parse_property, read_property
 from ..properties.vnnlib.assignment import read_assignment
 from ..properties.vnnlib.formula import nearest
@@ -86,6 +88,7 @@ def verify(
 
     Args:
         model: A network or an abstraction, or anything that ``load`` reads, such as a path or an ``nn.Module``.
+            For a property of two networks, a mapping from their names to such models, or a pair of them.
         property: The path of a VNN-LIB file, or its text.
         timeout: Seconds for the whole call, or None for no limit.
         device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
@@ -108,13 +111,22 @@ def verify(
         'unsat'
     """
     deadline = Deadline(None if timeout is None else arguments.number("timeout", timeout, finite=False))
+    copies, query = 1, None
+    with suppress(OutOfTime):
+        query = property_of(property, deadline)
+    if query is not None and query.networks:
+        declared = query.inputs.size
+        model, query = as_one(model, query)
+        copies = declared // query.inputs.size
+    elif query is None and isinstance(model, list | tuple):
+        model = model[0]
     subject = load(model)
     place = arguments.device_for(device, network_in(subject), 1, searching=True)
     effort = Effort(deadline, arguments.subproblems(max_subproblems))
     notes = list(subject.assumptions)
     with stop_on_interrupt(), torch.no_grad():
         try:
-            query = property_of(property, deadline)
+            query = query or property_of(property, deadline)
             subject = subject if isinstance(subject, Abstraction) else as_declared(subject, query)
             cases = Cases(query, subject, deadline)
             replayed = Replay(cases.network)
@@ -129,7 +141,7 @@ def verify(
             verdict, notes = "unknown", [*notes, "the search was interrupted"]
         elif verdict == "timed-out" and not deadline.passed:
             verdict, notes = "unknown", [*notes, f"the search stopped at max_subproblems={max_subproblems}"]
-    return _verdict(verdict, found, deadline, notes)
+    return _verdict(verdict, found and found._replace(x=np.tile(found.x, copies)), deadline, notes)
 
 
 def replay(model: Any, property: Any, counterexample: Any) -> Verdict:

@@ -8,7 +8,7 @@ Operators have ONNX's names and meanings. Truth values are the numbers 0 and 1, 
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -178,6 +178,17 @@ def map_constants(expr: Expr, change: Callable[[Tensor], Tensor]) -> Expr:
         return node if tuple(args) == node.args else apply(node.op, *args)
 
     return fold(expr, visit)
+
+
+def structure_of(expr: Expr) -> Hashable:
+    """Equal for expressions that are written alike, with the same numbers."""
+    place = {node: index for index, node in enumerate(expr.nodes)}
+    return tuple(
+        (node.op, *map(place.get, node.args))
+        if node.value is None
+        else (node.shape, node.value.cpu().numpy().tobytes())
+        for node in expr.nodes
+    )
 
 
 def substitute(expr: Expr, inner: Expr) -> Expr:

@@ -18,11 +18,14 @@ from .gaussian import Gaussian, GaussianDerivative
 from .recognise import basis_for, expression_of
 from .symbolic import differentiate
 
+#: In the name of a slope, and so in the error that its bounds raise.
+JUMP_MARK = "which has no slope across a jump"
 _STAIRS = {"Floor", "Ceil", "Round", "Sign", "Not", "And", "Or", "Xor", "Where"}
 _COMPARISONS = {"Less", "LessOrEqual", "Greater", "GreaterOrEqual", "Equal"}
 _KINKS = {"Relu", "Abs", "Min", "Max"}
 #: A step below this share of a function's variation is the rounding of float32 coefficients, and no jump.
 SLIGHT_JUMP = 1e-5
+_ROUNDED_JUMP = 1e-10  # what a continuous function seems to jump by, between points so near a break
 _BESIDE = 2.0**-40  # relative; far more than the error of a computed break
 
 _known: WeakKeyDictionary[Basis, Basis] = WeakKeyDictionary()
@@ -33,6 +36,12 @@ def slopes_of(basis: Basis) -> Basis:
     if basis not in _known:
         _known[basis] = _derived(basis)
     return _known[basis]
+
+
+def is_continuous(basis: Basis) -> bool:
+    """Whether it has a formula, and no jump at all. :func:`slopes_of` overlooks a slight one."""
+    expr = expression_of(basis)
+    return expr is not None and not _Jumps(expr, _ROUNDED_JUMP).possible
 
 
 def _derived(basis: Basis) -> Basis:
@@ -57,7 +66,7 @@ def _derived(basis: Basis) -> Basis:
 class _Jumps:
     """Where the functions of an expression jump."""
 
-    def __init__(self, expr: Expr) -> None:
+    def __init__(self, expr: Expr, slight: float = SLIGHT_JUMP) -> None:
         #: [neuron or 1, break] and [neuron or 1, basis or 1, break]: which functions jump at which of their breaks.
         self._breaks = self._jumping = torch.zeros(1, 0)
         #: The expression, if its breaks are unknown. Every test that a cell leaves open may then be a jump.
@@ -73,7 +82,7 @@ class _Jumps:
             around = torch.cat([breaks - 1, breaks, (breaks + breaks.roll(1, 1)) / 2, breaks + 1], 1)
             values = evaluate(expr, around).nan_to_num(0.0, 0.0, 0.0)
             size = (values.amax(-1) - values.amin(-1) + 1e-9 * values.abs().amax(-1)).unsqueeze(-1)
-            self._jumping = ~(torch.maximum((left - at).abs(), (right - at).abs()) <= SLIGHT_JUMP * size)
+            self._jumping = ~(torch.maximum((left - at).abs(), (right - at).abs()) <= slight * size)
 
     @property
     def possible(self) -> bool:
@@ -108,7 +117,7 @@ class _OneSided(Basis):
 
     @property
     def name(self) -> str:
-        return self.inner.name + (", which has no slope across a jump" if self.jumps_below else "")
+        return self.inner.name + (f", {JUMP_MARK}" if self.jumps_below else "")
 
     def values(self, z: Tensor) -> Tensor:
         return self.inner.values(z)

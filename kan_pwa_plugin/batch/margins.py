@@ -1,5 +1,6 @@
 """Prove that a class wins on whole boxes, or find an input where it does not, for a batch of samples at once."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -8,11 +9,13 @@ import torch
 from torch import Tensor
 
 from ..api import arguments
+from ..attack.balls import attack_ball
 from ..attack.gradient_search import attack_margins
 from ..branching.effort import Effort
 from ..clock import Deadline
 from ..network.graph import Network
 from ..numerics.interval import Interval
+from ..propagation.balls import Ball, bound_on_ball
 from ..propagation.methods import ALPHA_CROWN, CROWN, IBP
 from ..properties.witness import Replay
 from ..search.margins import prove_margins
@@ -20,6 +23,8 @@ from ..search.root import propagate
 
 #: The passes over a batch, each on the samples that the last one left. ``bab`` then searches those one by one.
 _PASSES = {"ibp": (IBP,), "crown": (CROWN,), "alpha-crown": (CROWN, ALPHA_CROWN), "bab": (CROWN,)}
+#: On an L1 or L2 ball every method is CROWN, with so many steps of ascent.
+_STEPS_ON_BALLS = {"ibp": 0, "crown": 0, "alpha-crown": ALPHA_CROWN.steps, "bab": ALPHA_CROWN.steps}
 METHODS = tuple(_PASSES)
 _HALVINGS, _BISECTIONS = 20, 7
 
@@ -38,6 +43,7 @@ class Prover:
     #: [2, inputs] the range that inputs never leave, perhaps infinite.
     clip: np.ndarray
     device: str
+    norm: float = math.inf
 
     def scores(self, x: np.ndarray) -> np.ndarray:
         """[sample, class]."""
@@ -70,7 +76,15 @@ class Prover:
             ).nonzero()[:, 0]
 
         with torch.no_grad():
-            for method in _PASSES[self.method]:
+            for i in range(len(x)) if self.norm < math.inf else ():
+                box, centre = Interval(lower[i, None], upper[i, None]), lower.new_tensor(x[i, None])
+                ball = Ball(centre, math.nextafter(radius[i], math.inf), self.norm)
+                margins[i] = bound_on_ball(network, box, ball, specs[i, None], _STEPS_ON_BALLS[self.method], deadline)[
+                    0
+                ]
+                if not margins[i].min() > 0:
+                    refutes(i, attack_ball(network, box, centre, radius[i], self.norm, specs[i], deadline))
+            for method in _PASSES[self.method] if self.norm == math.inf else ():
                 if len(left := undecided()):
                     box = Interval(lower[left], upper[left])
                     margins[left] = margins[left].fmax(
@@ -80,7 +94,7 @@ class Prover:
                     found = attack_margins(network, Interval(lower[left], upper[left]), specs[left], deadline)
                     for i, points, values in zip(left.tolist(), *found, strict=True):
                         refutes(i, points[values <= 0])
-            for i in undecided().tolist() if self.method == "bab" else ():
+            for i in undecided().tolist() if self.method == "bab" and self.norm == math.inf else ():
                 box = Interval(lower[i, None], upper[i, None])
                 margins[i] = prove_margins(network, box, specs[i], margins[i], partial(refutes, i), Effort(deadline))
         least = margins.amin(1).cpu().numpy()
@@ -126,6 +140,13 @@ class Prover:
         typed = np.where(typed < lower, np.nextafter(typed, kind(np.inf)), typed)
         typed = np.where(typed > upper, np.nextafter(typed, kind(-np.inf)), typed)
         points = np.where((lower <= typed) & (typed <= upper), typed, points)
+        points = (
+            points[np.linalg.norm(points - x, self.norm, axis=1) * (1 + 1e-12) <= radius]
+            if self.norm < math.inf
+            else points
+        )
+        if not len(points):
+            return None
         leads = np.maximum(
             *((run(points) @ specs.T).min(1) for run in (self._replay, self.network.logits or self.network))
         )

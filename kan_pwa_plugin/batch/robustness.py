@@ -99,6 +99,7 @@ def certify(
     scheduler: str | None = None,
     device: str = "auto",
     columns: Sequence[str] | str | None = None,
+    norm: int | float | str = "inf",
 ) -> Robustness:
     """Prove, for each sample, that its label has the strictly greatest output within ``radius`` in every input.
 
@@ -124,6 +125,8 @@ def certify(
         columns: The names of a CSV file's columns of inputs, in the network's order. By default they are all its
         columns
             but the labels, a column of ids and any columns of text.
+        norm: How ``radius`` is measured: 1, 2 or ``"inf"``. On an L1 or L2 ball ``"ibp"`` is ``"crown"``, and the two
+            dearer methods add an ascent and no branching.
 
     Returns:
         A ``Robustness``, with the ``certified_accuracy``, the ``counts`` of each status, the ``radii`` and the
@@ -147,7 +150,13 @@ def certify(
     )
     if scheduler is None:
         arguments.device_of(device)
-    prover = Prover(network, arguments.choice("method", method, METHODS), _range(network, clip, samples), device)
+    prover = Prover(
+        network,
+        arguments.choice("method", method, METHODS),
+        _range(network, clip, samples),
+        device,
+        arguments.norm(norm),
+    )
     seconds = arguments.number("timeout", timeout, finite=False)
     job = _Samples(prover, samples, classes, arguments.number("radius", radius), bool(largest), seconds)
     rows, resumed = run_job(job, results, workers, scheduler)
@@ -222,7 +231,8 @@ class _Samples(Job):
         # A network that was built by hand is its own source, and its outputs stand for the code of its bases.
         model = network.fingerprint or (network.nodes, network(self._samples[:_BATCH]).astype(np.float32))
         data = [np.asarray(array, "<f8") for array in self._data]
-        return fingerprint("certify", model, data, self._options)
+        ball = () if self._prover.norm == np.inf else (self._prover.norm,)
+        return fingerprint("certify", model, data, self._options, *ball)
 
     def first_form(self) -> FirstForm:
         return FirstForm(self.first_columns, self._doubtful, _confirms)
@@ -279,6 +289,8 @@ class _Samples(Job):
 
     def _doubtful(self, job: str, rows: Mapping[int, Record]) -> list[int] | None:
         """A digest that differs may be this job's, from a graph built otherwise. Then no row is taken on trust."""
+        if self._prover.norm < np.inf:  # the first form knew only boxes
+            return None
         network, queries = self._prover.network, np.array(sorted(rows))
         others = itertools.product(METHODS, [self._radius], (False, True), {self._limit, 10.0})
         own, *rest = map(label, first_digests(network, self._data, [self._options, *others]))

@@ -10,7 +10,7 @@ import click
 
 from .. import __version__
 from ..errors import KanPwaError
-from . import batches, bounding, capabilities, models, properties
+from . import batches, bounding, capabilities, models, properties, questions
 from .output import say
 
 
@@ -27,6 +27,11 @@ for _command in (
     models.abstract,
     bounding.bounds,
     bounding.compare,
+    questions.diff,
+    questions.minimize,
+    questions.maximize,
+    questions.lipschitz,
+    questions.monotonic,
     properties.verify,
     properties.replay,
     batches.run,

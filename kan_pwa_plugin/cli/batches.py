@@ -48,6 +48,7 @@ def run(instances: str, results: str, as_json: bool, **settings: Any) -> int:
 @click.argument("model")
 @click.argument("data")
 @click.option("--radius", callback=options.fraction, required=True, metavar="R", help="How far each input may move.")
+@options.choice("--norm", "1 2 inf", "How R is measured.", "inf")
 @click.option("--largest", is_flag=True, help="Also find each sample's largest certified radius, up to R.")
 @click.option("--labels", metavar="FILE", help="The labels, if DATA has none.  [default: the network's predictions]")
 @click.option("--label-column", metavar="NAME", help="DATA's column of labels: first, last or its name.")

@@ -1,6 +1,7 @@
 """``bounds`` and ``compare``."""
 
 import os
+import sys
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from .output import above, announce, below, say, say_notes, show, show_json, sho
 
 if TYPE_CHECKING:
     from ..api.comparison import Comparison
+    from ..api.results import Bounds
 
 
 @click.command()
@@ -58,22 +60,25 @@ def bounds(
         if settings["specs"].shape[1:] != (subject.outputs,):
             raise InputError(f"each row of --specs needs {subject.outputs} numbers, one for each output")
     if constraints is not None:
-        rows = np.atleast_2d(read_matrix("--constraints", constraints))
-        if rows.shape[1:] != (subject.inputs + 1,):
-            raise InputError(f"each row of --constraints needs {subject.inputs} coefficients and then its limit")
-        settings["constraints"] = rows[:, :-1], rows[:, -1]
+        settings["constraints"] = options.constraint_rows("--constraints", constraints, subject.inputs)
     # Loading the kernels takes longer than one pass over one box.
     with (
-        SETTINGS.changed(kernels=SETTINGS.kernels and settings["method"] not in ("ibp", "crown")),
+        SETTINGS.changed(
+            kernels=SETTINGS.kernels and (settings["method"] not in ("ibp", "crown") or "numba" in sys.modules)
+        ),
         stage(f"Bounding by {settings['method']}"),
     ):
         result = bounding.bounds(subject, *sides, **settings)
+    show_bounds(result, "output" if specs is None else "spec", settings["outputs"], as_json)
+
+
+def show_bounds(result: "Bounds", kind: str, outputs: list[int] | None, as_json: bool) -> None:
     say_notes(result.notes)
     if as_json:
         show_json(result.to_dict())
         return
     columns = {
-        "output" if specs is None else "spec": list(map(str, settings["outputs"] or range(len(result.lower)))),
+        kind: list(map(str, outputs or range(len(result.lower)))),
         "lower": list(map(below, result.lower)),
         "upper": list(map(above, result.upper)),
         "width": [f"{width:.4g}" for width in result.upper - result.lower],

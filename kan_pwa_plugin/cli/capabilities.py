@@ -24,7 +24,7 @@ _ANSWERS = {
     "--vnnlib-versions": "1.0 2.0",
     "--hidden-node-theories": "NH",
     "--multiple-input-output-theories": "SIO MIO",
-    "--multiple-network-theories": "SNET",
+    "--multiple-network-theories": "SNET MNET",
     "--multiple-node-comparison-theories": "SNC MNC",
     "--arithmetic-complexity-theories": "BND OUTC LIN",
     "--optimised-disjunctive-reasoning": "false",

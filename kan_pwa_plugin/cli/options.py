@@ -125,7 +125,7 @@ def _check_early(values: dict[str, Any]) -> None:
     for path in (
         *models,
         *values.get("files", ()),
-        *(values.get(name) for name in ("model", "spec", "counterexample", "check")),
+        *(values.get(name) for name in ("model", "other", "spec", "counterexample", "check")),
     ):
         # A pykan checkpoint is named by what its files start with.
         if path is not None and not os.path.lexists(path) and not os.path.exists(f"{path}_state"):
@@ -207,14 +207,26 @@ def fraction(_context: click.Context, _parameter: click.Parameter, value: str) -
         raise click.BadParameter(f"{value!r} is not a number, such as 0.03 or 8/255") from None
 
 
-def _indices(_context: click.Context, _parameter: click.Parameter, value: str | None) -> list[int] | None:
+def indices(_context: click.Context, _parameter: click.Parameter, value: str | None) -> list[int] | None:
     try:
         return None if value is None else [int(part) for part in value.replace(",", " ").split()]
     except ValueError:
         raise click.BadParameter(f"{value!r} is not a list of whole numbers, such as 0,1") from None
 
 
-outputs_option = click.option("--outputs", metavar="0,1", callback=_indices, help="Which outputs.  [default: all]")
+outputs_option = click.option("--outputs", metavar="0,1", callback=indices, help="Which outputs.  [default: all]")
+
+
+def constraint_rows(name: str, typed: str, size: int) -> tuple[Any, Any]:
+    """(A, b) from rows of ``size`` coefficients and a limit."""
+    import numpy as np
+
+    from ..formats.data.arrays import read_matrix
+
+    rows = np.atleast_2d(read_matrix(name, typed))
+    if rows.shape[1:] != (size + 1,):
+        raise InputError(f"each row of {name} needs {size} coefficients and then its limit")
+    return rows[:, :-1], rows[:, -1]
 
 
 def check_output(path: str, *inputs: str | None) -> None:

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -53,18 +53,28 @@ def verify(
     from ..api import verification
     from ..properties.vnnlib import read_property
 
-    name, path = _named(networks)
+    named = [_named((entry,)) for entry in networks] if len(networks) == 2 else [_named(networks)]
     if results is not None:
-        check_output(results, spec, *model_files(path))
-    model, query = reader.load(path), None
+        check_output(results, spec, *(file for _, path in named for file in model_files(path)))
+    models, query = [reader.load(path) for _, path in named], None
     try:
         with stage("Verifying"):
             # A short time-out may be gone by now, and a fault in a small file should be reported all the same.
             query = read_property(spec, Deadline(max(deadline.remaining, 1.0)))
-            _check_name(name, query)
-            verdict = verification.verify(model, query, deadline.remaining, device=device)
+            given: Any = models[0]
+            if len(named) == 1 and not query.networks:
+                _check_name(named[0][0], query)
+            elif len(named) == 2:
+                if not query.networks:
+                    raise InputError(f"{query.name} declares one network, and --network was given 2 times")
+                given = {
+                    name or own: model for (name, _), (own, _), model in zip(named, query.networks, models, strict=True)
+                }
+                if given.keys() != dict(query.networks).keys():
+                    raise InputError(f"{query.name} declares the networks {' and '.join(dict(query.networks))}")
+            verdict = verification.verify(given, query, deadline.remaining, device=device)
     except OutOfTime:
-        verdict = verification.Verdict("timed-out", None, None, deadline.elapsed, model.assumptions)
+        verdict = verification.Verdict("timed-out", None, None, deadline.elapsed, models[0].assumptions)
     _report(verdict, query, as_json)
     if results is not None:
         lines = [verdict.verdict.replace("timed-out", "timeout"), *_assignment(verdict, query)]

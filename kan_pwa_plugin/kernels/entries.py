@@ -5,7 +5,7 @@ import math
 from . import layout as at
 from .ascent import WEIGHTS, ascend
 from .lanes import copy, fill
-from .layout import PASSES, Array, Program, Work
+from .layout import INTERVALS, PASSES, Array, Program, Work
 from .passes import backward
 from .ranges import least, settle, start_from_last_pass
 from .splits import pass_blame, place_splits, point, score_inputs, score_neurons, tighten
@@ -29,6 +29,7 @@ def bound_boxes(
     ``bounds`` [box, 1 or 2, spec] gets the lower bounds, and with two rows those of the negated specs. It gets
     infinity where no trace is left, and NaN where a range overflows. ``boxes`` gets the ranges, if it has room. So do
     ``details`` [box, 2 · spec, 2, neuron]: the ascent's offsets, and the input at which its bound was found.
+    ``steps`` is an effort like the others.
     """
     width, spec, known = len(work.offset), work.vectors[len(work.vectors) - 1], boxes.shape[2]
     for box in range(rows[0], rows[1]):
@@ -47,12 +48,16 @@ def bound_boxes(
                 continue
             own = specs[box % len(specs), s]
             lower, upper = backward(program, work, node, own, min(settled, node), node, at.CHORDS)
-            low, high = backward(program, work, node, own, min(settled, node), 1, at.CHORDS)
+            low, high = lower, upper
+            if steps > INTERVALS:
+                low, high = backward(program, work, node, own, min(settled, node), 1, at.CHORDS)
             for side in range(bounds.shape[1]):
                 for j in range(len(own)):
                     spec[j] = -own[j] if side else own[j]
                 bound = -min(upper, high) if side else max(lower, low)
-                bounds[box, side, s] = max(bound, least(program, work, node, spec, settled, steps))
+                bounds[box, side, s] = (
+                    bound if steps == INTERVALS else max(bound, least(program, work, node, spec, settled, steps))
+                )
                 if len(details):
                     found = details[box, side * specs.shape[1] + s]
                     copy(found, 0, work.offset, 0, width)

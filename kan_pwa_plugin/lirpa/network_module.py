@@ -1,6 +1,6 @@
 """A network as a module with one operator for each node, or with one for all."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 from weakref import WeakValueDictionary
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..errors import InputError
 from ..formats.modules.live import LiveReader
 from ..network.graph import Network
+from ..network.plain_torch import untraced
 from .node_relaxation import NodeRelaxation
 from .parts import Part
 from .tensors import Affine, anchor, flat
@@ -101,26 +102,15 @@ class NetworkModule(nn.Module):
         return _Output.apply(y, self.output.weight, self.output.bias) if torch.jit.is_tracing() else y
 
 
-def _untraced(compute: Callable[[], Tensor]) -> Tensor:
-    """The tracer would follow the bases' arithmetic too, warn about it, and leak casts into the graph."""
-    state = torch._C._get_tracing_state()
-    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
-    try:
-        return compute()
-    finally:
-        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
-
-
 class _Node(torch.autograd.Function):
     """Marks one part in a trace."""
 
     @staticmethod
     def forward(_context: Any, key: int, place: int, *inputs: Tensor) -> Tensor:
-        def value() -> Tensor:
+        with untraced():  # the tracer would follow the bases' arithmetic too, and leak casts into the graph
             part = TRACED[key].parts[place]
-            return part.evaluate(inputs[: len(part.sources)])
-
-        return _untraced(value).clone()
+            value = part.evaluate(inputs[: len(part.sources)])
+        return value.clone()
 
     @staticmethod
     def symbolic(graph: Any, key: int, place: int, *inputs: Any) -> Any:

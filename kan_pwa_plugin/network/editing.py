@@ -84,3 +84,9 @@ def without_unused(nodes: Sequence[Node], kept: int = 1) -> list[Node]:
             used.update(nodes[index].sources)
     position = list(accumulate((index in used for index in range(len(nodes))), initial=0))
     return [nodes[0], *(nodes[index].renumbered(position) for index in sorted(used - {0}))]
+
+
+def without_errors(network: Network) -> Network:
+    """The function that an abstraction computes, on any input."""
+    layers = {index: replace(layer, error=None, limits=None) for index, layer in network.layers.items()}
+    return network.with_nodes([layers.get(index, node) for index, node in enumerate(network.nodes)])

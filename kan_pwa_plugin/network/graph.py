@@ -16,6 +16,7 @@ from ..settings import SETTINGS
 from .edges import OutgoingEdges
 from .nodes import Input, Layer, Node
 from .operators import Operator
+from .plain_torch import evaluate_plainly, reading
 from .sparse import Sparse
 
 _EVALUATION_ELEMENTS = 2**22
@@ -74,6 +75,8 @@ class Network:
 
     def __call__(self, x: Any) -> Any:
         """A tensor gives a tensor of its own floating type; anything else gives a float64 array."""
+        if reading.get() and isinstance(x, Tensor):
+            return evaluate_plainly(self.nodes, x.reshape(-1, self.inputs))
         points = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x, dtype=np.float64))
         single = tuple(points.shape) in (self.input_shape, (self.inputs,))
         if not single and (points.ndim < 2 or math.prod(points.shape[1:]) != self.inputs):

@@ -88,8 +88,8 @@ class Sparse(Operator):
 
 def _on(device: torch.device, matrix: sparse.csr_array) -> Tensor:
     with warnings.catch_warnings(action="ignore"):  # torch calls the format a beta
-        parts = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
-        return torch.sparse_csr_tensor(*parts, matrix.shape, check_invariants=False).to(device)
+        starts, columns, values = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+        return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, check_invariants=False).to(device)
 
 
 class _Product(torch.autograd.Function):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.layout import PASSES, Array
+from ..kernels.layout import INTERVALS, PASSES, Array
 from ..kernels.running import Compiled
 from ..network.graph import Network
 from ..numerics.interval import Interval
@@ -29,10 +29,13 @@ class Linear(NamedTuple):
     inputs: Tensor
 
 
-def crown(code: Compiled, box: Interval, specs: Tensor) -> Tensor | None:
-    """[box, spec] lower bounds on ``specs`` times the output. None where torch must say what overflows."""
+def one_pass(code: Compiled, box: Interval, specs: Tensor, method: Method) -> Tensor | None:
+    """[box, spec] lower bounds on ``specs`` times the output, by IBP or CROWN. None where torch must say what
+    overflows.
+    """
     node, boxes = len(code.parts) - 1, np.concatenate([box.lower.numpy()[:, None], box.upper.numpy()[:, None]], 1)
-    bounds = _run(code, boxes, np.full(node + 1, PASSES), node, node, specs, 0, _NO_DETAILS)
+    effort = PASSES if method.linear else INTERVALS
+    bounds = _run(code, boxes, np.full(node + 1, effort), node, node, specs, effort, _NO_DETAILS)
     return None if bounds is None else torch.from_numpy(bounds)
 
 

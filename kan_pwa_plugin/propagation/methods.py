@@ -73,7 +73,7 @@ def bound_objective(
 
     Even IBP merges the last layer's curves, and even past the deadline. Bounds above ``goal`` are good enough.
     """
-    parts, bounds, quadratic = _in_parts(relaxation, objective), [], None
+    parts, bounds, quadratic = in_parts(relaxation, objective), [], None
     for part in parts:
         bound = backward(relaxation, part, Slopes(horizon=objective.node)).bound
         if method.linear and not deadline.passed:
@@ -110,7 +110,7 @@ def with_semidefinite(
 def tight_range(relaxation: Relaxation, method: Method = CROWN, deadline: Deadline = NEVER) -> Interval:
     """[box, size] bounds on the last node of a relaxation that has every node's range."""
     last = len(relaxation.ranges) - 1
-    return _as_range(bound_objective(relaxation, _both_sides(relaxation, last), method, deadline)[0]).meet(
+    return as_range(bound_objective(relaxation, both_sides(relaxation, last), method, deadline)[0]).meet(
         relaxation.ranges[last]
     )
 
@@ -123,18 +123,18 @@ def _is_a_variance(network: Network, index: int) -> bool:
 
 
 def _quadratic_range(relaxation: Relaxation, index: int, steps: int, deadline: Deadline) -> Interval:
-    return _as_range(tighten(relaxation, _both_sides(relaxation, index), CHORDS, steps, deadline)[0])
+    return as_range(tighten(relaxation, both_sides(relaxation, index), CHORDS, steps, deadline)[0])
 
 
-def _both_sides(relaxation: Relaxation, index: int) -> Objective:
+def both_sides(relaxation: Relaxation, index: int) -> Objective:
     """Every entry of a node, then every entry negated."""
     size = relaxation.network.nodes[index].size
     identity = torch.eye(size, dtype=torch.float64, device=relaxation.ranges[0].lower.device)
     return Objective(index, torch.cat([identity, -identity])[None])
 
 
-def _as_range(least: Tensor) -> Interval:
-    """[box, size] from the lower bounds on :func:`_both_sides`."""
+def as_range(least: Tensor) -> Interval:
+    """[box, size] from the lower bounds on :func:`both_sides`."""
     lower, minus_upper = least.chunk(2, 1)
     return Interval(lower, -minus_upper)
 
@@ -164,9 +164,9 @@ def linear_range(
         part.specs.new_full((len(relaxation.ranges[0].lower), part.specs.shape[1]), -torch.inf)
         if deadline.passed
         else best_slopes(relaxation, part, steps, deadline)[0]
-        for part in _in_parts(relaxation, _both_sides(relaxation, index))
+        for part in in_parts(relaxation, both_sides(relaxation, index))
     ]
-    return _as_range(torch.cat(parts, 1))
+    return as_range(torch.cat(parts, 1))
 
 
 def best_slopes(
@@ -207,6 +207,6 @@ def _has_wide_product(relaxation: Relaxation) -> bool:
     return any(node.factors and (16 * node.spread(relaxation.ranges) > bounds.width).any() for node, bounds in settled)
 
 
-def _in_parts(relaxation: Relaxation, objective: Objective) -> list[Objective]:
-    size = max(1, SETTINGS.merged_elements // (len(relaxation.ranges[0].lower) * relaxation.network.widest))
+def in_parts(relaxation: Relaxation, objective: Objective, factor: int = 1) -> list[Objective]:
+    size = max(1, SETTINGS.merged_elements // (factor * len(relaxation.ranges[0].lower) * relaxation.network.widest))
     return [Objective(objective.node, specs) for specs in objective.specs.split(size, 1)]

@@ -17,7 +17,7 @@ from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..progress import task
 from ..propagation.backward import Objective, Slopes
-from ..propagation.compiled import crown, linear_bounds
+from ..propagation.compiled import linear_bounds, one_pass
 from ..propagation.methods import CROWN, THOROUGH, Method, bound_objective, loose_boxes, relax, with_semidefinite
 from ..propagation.relaxation import Relaxation
 from ..propagation.semidefinite import Quadratic, with_cuts
@@ -45,13 +45,18 @@ def open_root(
     deadline: Deadline,
     whole: bool = True,
     goal: float = math.inf,
+    outputs: Polytope | None = None,
 ) -> Root:
     """Bound ``specs @ y`` [box or 1, spec, outputs] from below. Unless ``whole``, the relaxation may lack nodes.
 
-    Bounds above ``goal`` are good enough.
+    Bounds above ``goal`` are good enough. Only the traces that end in ``outputs`` count.
     """
     objective = Objective(len(network.nodes) - 1, specs)
-    if polytope is not None:
+    if outputs is not None:
+        inputs = polytope or Polytope(specs.new_zeros(0, network.inputs), specs.new_zeros(0))
+        rows = torch.block_diag(inputs.matrix, outputs.matrix).split([network.inputs, network.outputs], 1)
+        network = with_constraints(network, rows[0], rows[1], torch.cat([inputs.limit, outputs.limit]))
+    elif polytope is not None:
         network = with_constraints(network, polytope.matrix, None, polytope.limit)
     count = len(network.nodes) if whole or polytope is not None else objective.node
     code = compiled(network, deadline) if method.linear and not deadline.passed else None
@@ -137,14 +142,14 @@ def propagate(
 ) -> Tensor:
     """The same bounds [box, spec] for many boxes, a modest number at a time."""
     size = max(1, SETTINGS.batch_elements * (64 if box.lower.is_cuda else 1) // network.widest)
-    code = compiled(network, deadline) if method == CROWN and polytope is None else None
+    code = compiled(network, deadline) if not method.steps and polytope is None else None
     size, parts = size if code is None else max(size, _ROUND_COST // code.cost), []
     with task("Bounding boxes", count := box.lower.shape[0]) as advance:
         for start in range(0, count, size):
             part = slice(start, start + size)
             boxes = box if count <= size else Interval(box.lower[part], box.upper[part])
             own = specs if specs.shape[0] == 1 else specs[part]
-            bound = None if code is None else crown(code, boxes, own)
+            bound = None if code is None else one_pass(code, boxes, own, method)
             if bound is None:
                 bound = open_root(network, boxes, polytope, own, method, deadline, False, goal).bound
             parts.append(bound)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ...bases.basis import Basis
-from ...bases.expression import Expr
+from ...bases.expression import Expr, structure_of
 from ...errors import ModelError
 from ...network.graph import Network
 from ..layers.chain import Chain
@@ -66,11 +66,7 @@ class _LiveChain(Chain):
         return _LiveWeights(module.state_dict(keep_vars=True))
 
     def basis(self, expr: Expr, name: str) -> Basis:
-        place = {node: index for index, node in enumerate(expr.nodes)}
-        key = tuple(
-            (node.op, *map(place.get, node.args)) if node.value is None else (node.shape, node.value.numpy().tobytes())
-            for node in expr.nodes
-        )
+        key = structure_of(expr)
         self.used[key] = self._known.get(key) or self.used.get(key) or super().basis(expr, name)
         return self.used[key]
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ...bases.basis import Basis
 from ...errors import ModelError
 from ...network.graph import Network
+from ...network.plain_torch import while_reading
 from ..breaks import break_probes
 
 _ROWS_PER_SCALE = 8
@@ -21,7 +22,7 @@ def running_in(dtype: torch.dtype) -> Iterator[None]:
     before = torch.get_default_dtype()
     torch.set_default_dtype(dtype)
     try:
-        with torch.no_grad(), torch.random.fork_rng(devices=[]), warnings.catch_warnings():
+        with torch.no_grad(), while_reading(), torch.random.fork_rng(devices=[]), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
     finally:

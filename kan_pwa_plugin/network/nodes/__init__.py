@@ -1,6 +1,7 @@
 """The kinds of node, one to a file, each with all its rules. ``node`` says what an engine may ask of any kind."""
 
 from ..terms import Curves, Linear
+from .increments import Increments
 from .input import Input
 from .layer import Layer
 from .node import Linearisation, Node, Partial
@@ -10,6 +11,7 @@ from .steps import Steps
 
 __all__ = [
     "Curves",
+    "Increments",
     "Input",
     "Layer",
     "Linear",

@@ -52,6 +52,9 @@ class Layer(Node):
             )
         return [Partial(term.source, term.operator) for term in self.linear]
 
+    def as_layer(self) -> "Layer":
+        return self
+
     def renumbered(self, position: Sequence[int]) -> Self:
         return replace(
             self,

@@ -126,6 +126,10 @@ class Node:
         """The derivative of its own part, given every node's size. Only Jacobians need this rule."""
         raise ModelError(f"{self.label or type(self).__name__} has no derivative")
 
+    def as_layer(self) -> "Layer | None":
+        """A layer with the same values, if there is one."""
+        return None
+
     def written_from(self, nodes: Sequence["Node"]) -> tuple[int, ...]:
         return self.sources
 

@@ -44,6 +44,7 @@ class _Script:
         self._scalars: dict[str, int] = {}
         self._network: str | None = None
         self._tensors: dict[str, list[Declaration]] = {"input": [], "output": []}
+        self._networks: dict[str, int] = {}
         self._ended = False
 
     def run(self, command: Group) -> None:
@@ -71,13 +72,9 @@ class _Script:
     def result(self, name: str) -> Property:
         formula = join(True, self._assertions)
         if self._network is not None:
-            return Property(
-                name,
-                formula,
-                Declaration.of_all(self._tensors["input"]),
-                Declaration.of_all(self._tensors["output"]),
-                self._network,
-            )
+            given, computed = map(Declaration.of_all, self._tensors.values())
+            networks = tuple(self._networks.items()) if len(self._networks) > 1 else ()
+            return Property(name, formula, given, computed, self._network, networks)
         inputs = {variable for variable in self._scalars.values() if variable >= 0}
         if not inputs:
             raise InputError(f"{name} declares no inputs, so it is not a VNN-LIB property")
@@ -98,17 +95,21 @@ class _Script:
         self._scalars[match[0]] = int(match[2]) if match[1] == "X" else ~int(match[2])
 
     def _declare_network(self, command: Group) -> None:
-        if self._network is not None or self._scalars:
-            raise Fault(command.line, "only one network is supported, declared once")
+        if self._scalars or len(self._networks) == 2 or (len(command) > 1 and str(command[1]) in self._networks):
+            raise Fault(command.line, "at most two networks are supported, each declared once")
         if len(command) < 2 or not isinstance(command[1], str):
             raise Fault(command.line, "the network needs a name")
-        self._network = command[1]
+        self._network, before = self._network or command[1], [len(own) for own in self._tensors.values()]
         for part in command[2:]:
+            if isinstance(part, Group) and part[:1] in (["equal-to"], ["isomorphic-to"]):
+                continue  # the models that are given decide, and what they share is found from them
             if isinstance(part, str) or not part or part[0] not in ("declare-input", "declare-output"):
                 raise Fault(command.line, "a network may declare inputs and outputs; hidden nodes are not supported")
             self._tensors[str(part[0]).removeprefix("declare-")].append(_declaration(part))
         names = [tensor.name for tensors in self._tensors.values() for tensor in tensors]
-        if not all(self._tensors.values()) or len(set(names)) < len(names):
+        self._networks[command[1]] = sum(tensor.size for tensor in self._tensors["input"][before[0] :])
+        missing = any(len(own) == count for own, count in zip(self._tensors.values(), before, strict=True))
+        if missing or len(set(names)) < len(names):
             raise Fault(command.line, "the network must declare an input and an output, all with different names")
 
     def _variable(self, word: str, line: int) -> int:

@@ -1,0 +1,40 @@
+"""Projected gradient descent in an L1 or L2 ball."""
+
+import torch
+from torch import Tensor
+
+from ..clock import Deadline
+from ..network.graph import Network
+from ..numerics.interval import Interval
+from ..settings import SETTINGS
+
+_STEPS = 30
+_INSIDE = 1 - 1e-5  # of the radius, so that a point is still inside once it is rounded to float32
+
+
+def attack_ball(
+    network: Network, box: Interval, centre: Tensor, radius: float, norm: float, specs: Tensor, deadline: Deadline
+) -> Tensor:
+    """Points [point, inputs] of the ball and the box at which one of ``specs`` [spec, outputs] is not positive."""
+    values = specs @ network(centre)[0]
+    specs = specs[values.topk(min(SETTINGS.quick_rivals, len(specs)), largest=False).indices]
+    x = centre.repeat(len(specs), 1)
+    for step in range(_STEPS):
+        with torch.enable_grad():
+            values = (network.trace(x.requires_grad_())[-1] * specs).sum(1)
+            if (values <= 0).any() or deadline.passed or not values.requires_grad:
+                break
+            gradient = torch.autograd.grad(values.sum(), x, materialize_grads=True)[0].nan_to_num()
+        gradient = gradient.where(torch.where(gradient > 0, x > box.lower, x < box.upper), 0.0)
+        move = (gradient / gradient.norm(dim=1, keepdim=True)).nan_to_num(0) * radius * 0.9**step
+        x = (centre + _projected((x.detach() - move).clamp(*box) - centre, radius * _INSIDE, norm)).clamp(*box)
+    return x.detach()[(network(x.detach()) * specs).sum(1) <= 0]
+
+
+def _projected(steps: Tensor, radius: float, norm: float) -> Tensor:
+    """The nearest points of the ball around zero. For L1 that is by sorting (Duchi et al., 2008)."""
+    if norm == 2:
+        return steps * (radius / steps.norm(dim=1, keepdim=True)).nan_to_num(1).clamp(max=1)
+    counts = torch.arange(1, steps.shape[1] + 1, device=steps.device)
+    level = ((steps.abs().sort(descending=True).values.cumsum(1) - radius) / counts).amax(1, keepdim=True).relu()
+    return steps.sign() * (steps.abs() - level).relu()
