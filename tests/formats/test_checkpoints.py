@@ -139,9 +139,9 @@ def test_faulty_entries_are_refused_by_key(model, key, value, message):
         load_network(state)
 
 
-def test_a_gap_between_layers_may_hide_an_activation():
-    with pytest.raises(ModelError, match="'2.rbf.grid' is not in a list"):
-        load_network(nn.Sequential(FastKANLayer(3, 3), nn.Tanh(), FastKANLayer(3, 1)).state_dict())
+def test_what_a_gap_between_layers_may_hide_is_an_assumption():
+    model = nn.Sequential(FastKANLayer(3, 3), nn.Tanh(), FastKANLayer(3, 1))
+    assert any("nothing between them" in note for note in load_network(model.state_dict()).assumptions)
 
 
 def test_two_state_dicts_are_ambiguous(model):

@@ -102,10 +102,11 @@ def test_read_as_called_and_left_alone(name):
     torch.testing.assert_close(network(X), model.double().eval()(X).detach(), rtol=1e-5, atol=1e-6)
 
 
-def hooked_wrapper():
+def test_a_hook_on_a_wrapper_is_read():
     model = nn.DataParallel(nn.Linear(2, 2))
     model.register_forward_hook(clamped)
-    return model
+    network, x = kp.load(model, example_input=torch.zeros(1, 2)), FAR * torch.tensor([[1e3, -1e3], [0, 0]])
+    torch.testing.assert_close(network(x.double()), model(x).detach().double(), rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -115,7 +116,6 @@ def hooked_wrapper():
         (lambda: Stateful(centred_on_the_first_batch), "next call"),
         (lambda: nn.LazyLinear(2), "lazy"),
         (lambda: nn.Sequential(torch.jit.trace(nn.Linear(2, 2), torch.zeros(1, 2))), "TorchScript"),
-        (hooked_wrapper, "DataParallel"),
     ],
 )
 def test_refusals(build, message):

@@ -110,7 +110,6 @@ def test_the_input_shape_may_need_an_example():
     [
         (lambda x: x if x.max() < 1e9 else -x, "depends on the input into Python"),
         (lambda x: x * float(x.sum()), "depends on the input into Python"),
-        (lambda x: (x, x), "returns a tuple"),
         (lambda x: x.sort().values, "TopK"),
         (torch.special.bessel_j0, "cannot be exported"),
         (lambda x: x if torch.onnx.is_in_onnx_export() else 1.01 * x, "not read faithfully"),

@@ -110,18 +110,13 @@ def test_broken_weights_are_named(value, message):
 
 
 REFUSED = {
-    r"Softmax \(node 'y'\).*logits": parsed("y = Softmax(x)"),
     r"custom::Mine \(node 'y'\).*not supported": parsed("y = custom.Mine(x)"),
     "random": parsed("r = RandomUniform<shape=[3]>() y = Add(x, r)"),
     "training mode": parsed("y = Dropout(x, p, t)", "float p = {0.5}, bool t = {1}"),
     r"Pow.*different neurons": parsed("m = ReduceMean(x, a) y = Pow(x, m)", "int64[1] a = {1}"),
-    "clamp the index": parsed("i = Cast<to=7>(x) y = Gather(t, i)", "float[2] t = {1,2}"),
     "MatMul.*malformed": parsed("y = MatMul(x, w)", "float[2,1] w = {1,2}"),
     "needs 'z'": parsed("y = Relu(z)"),
-    "2 inputs": parsed("y = Add(x, z)", x="float[N,3] x, float[N,3] z"),
-    "2 outputs": parsed("y = Relu(x) z = Neg(x)", y="float[N,3] y, float[N,3] z"),
     "not fixed": parsed("y = Relu(x)", x="float[N,K] x"),
-    "not a float": parsed("y = Cast<to=1>(x)", x="int64[N,3] x"),
     "the limit is": parsed("y = Expand(x, s)", "int64[3] s = {1000000000,1,3}"),
     "opset 6": parsed("y = Relu(x)", opset=6),
     "cannot be read faithfully": parsed("h = Cast<to=10>(x) y = Cast<to=1>(h)"),

@@ -66,7 +66,7 @@ def test_every_spelling_gives_the_same_numbers(file, content):
         ("a,b,label\n0.5,1,\n", "line 1.*names 3 columns"),
         ("x1,x0\n0.5,1\n", "line 1.*by position"),
         ("low\nabout -0.5\n1\n", "line 2"),
-        ("a,b\n", "not a row of numbers"),
+        ("a,b\n", "no row of numbers below"),
         ("\n\n", "empty"),
         (b"\x01\x00\x02\x03\x04\x05\x06\x07", "not a text file"),
         (PACKED[:-9], "gzip"),
@@ -111,7 +111,7 @@ def test_data_sets(file, tmp_path):
         read_data_set(doubtful, 2, 2)
     with pytest.raises(InputError, match="line 3: the label 7"):
         read_data_set(file("a,b,label\n1,2,0\n1,2,7\n"), 2, 2)
-    with pytest.raises(InputError, match="one of labels"):
+    with pytest.raises(InputError, match="must have 3 columns"):
         read_data_set(file("a,label\n0.5,0\n"), 2, 2)
 
 

@@ -8,7 +8,7 @@ import pytest
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.branching import input_splitting, trees
 from kan_pwa_plugin.milp.solvers import Solver
-from kan_pwa_plugin.search import decision
+from kan_pwa_plugin.search import attempt
 from kan_pwa_plugin.settings import SETTINGS
 from tests.tools import assert_contains, attained, box_of, counted_work, rbf_network, searched, width
 
@@ -80,7 +80,7 @@ def test_milps_are_granted_no_more_nodes_than_the_limit(monkeypatch):
     spent, minimise = [], Solver.minimise
 
     def watched(*arguments):
-        answer, granted = minimise(*arguments), arguments[-1]
+        answer, granted = minimise(*arguments), arguments[-2]
         assert sum(spent) + granted <= 9
         spent.append(min(granted, max(1, answer.nodes)))
         return answer
@@ -119,9 +119,9 @@ def test_auto_lirpa_s_milp_refuses_a_limit():
 
 
 @pytest.mark.parametrize("cases", [1, 3, 5])
-def test_all_open_cases_together_stay_within_the_search_memory(cases, monkeypatch):
+def test_all_open_cases_together_stay_within_the_search_memory(cases, monkeypatch, torch_only):
     given, held = [], []
-    pool, affine_pass, branch = trees.Pool, input_splitting.AffinePass, decision._Attempt.branch
+    pool, affine_pass, branch = trees.Pool, input_splitting.AffinePass, attempt.Attempt.branch
     monkeypatch.setattr(SETTINGS, "open_cases", 3)
     monkeypatch.setattr(trees, "Pool", lambda *a: given.append(a[1]) or pool(*a))
     monkeypatch.setattr(input_splitting, "AffinePass", lambda *a: given.append(a[2]) or affine_pass(*a))
@@ -139,7 +139,7 @@ def test_all_open_cases_together_stay_within_the_search_memory(cases, monkeypatc
             yield verdict
 
     peaks = []
-    monkeypatch.setattr(decision._Attempt, "branch", watched)
+    monkeypatch.setattr(attempt.Attempt, "branch", watched)
     found = kp.verify(NETWORK, exceeds(*(0.02 + i / 1000 for i in range(cases))), None, max_subproblems=10**6)
     memory, at_once = max(peaks)
     assert found.verdict == "unsat" and len(peaks) == cases and at_once == min(cases, 3)

@@ -109,7 +109,7 @@ def test_a_conjunction_is_decided_on_either_side_of_its_threshold(margin, verdic
     def confirm(_index, x):
         return bool((x @ on_inputs.T + network(x) @ on_outputs.T <= case.limit).all(1).any())
 
-    assert decide(network, [case], confirm, effort := Effort(max_subproblems=10**6)) == verdict
+    assert decide(network, [case], confirm, effort := Effort(max_subproblems=10**6)).verdict == verdict
     assert effort.subproblems or verdict == "sat"
 
 
@@ -147,5 +147,5 @@ def test_cases_on_one_box_of_a_wide_network_are_decided(margin, verdict):
     def confirm(index, x):
         return bool((network(x)[:, index] <= limits[index]).any())
 
-    assert decide(network, cases, confirm, effort := Effort(max_subproblems=10**6)) == verdict
+    assert decide(network, cases, confirm, effort := Effort(max_subproblems=10**6)).verdict == verdict
     assert effort.subproblems or verdict == "sat"
