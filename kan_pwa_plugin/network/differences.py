@@ -153,9 +153,10 @@ class _Merger:
         if curves:
             zeros = torch.zeros(edges, dtype=torch.float64)
             start = self._append(Layer(zeros[:count], (Linear(pair.first, Selection(pair.partners, neurons)),)))
-            step = self._append(Layer(zeros, (Linear(pair.delta, Selection(torch.arange(edges) % count, count)),)))
+            repeated = Selection(torch.arange(edges) % count, count)
+            step, base = (self._append(Layer(zeros, (Linear(own, repeated),))) for own in (pair.delta, start))
             terms = tuple(Curves(0, term.basis, Diagonal(term.weight)) for term in curves)
-            moved = self._append(Increments(start, source, step, terms, label=self.nodes[source].label))
+            moved = self._append(Increments(start, source, step, base, terms, label=self.nodes[source].label))
             plain.append((moved, None, torch.eye(edges // count, dtype=torch.float64).repeat_interleave(count, 1)))
         return plain
 

@@ -103,7 +103,7 @@ def test_a_difference_has_derivatives_and_an_export(tmp_path):
 
 def test_an_error_bound_is_tightened_on_request():
     network = rbf_network([2, 4, 1])
-    plain, tight = (kp.abstract(network, -1, 1, tighten=seconds) for seconds in (0, 600))
+    plain, tight = (kp.abstract(network, -1, 1, tighten=seconds) for seconds in (0, 60))
     worst = float((network(GRID) - tight(GRID)).abs().max())
     assert worst <= tight.error_bound[0] <= 1.05 * worst < plain.error_bound[0]
 
