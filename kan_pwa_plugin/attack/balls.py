@@ -26,7 +26,8 @@ def attack_ball(
                 break
             gradient = torch.autograd.grad(values.sum(), x, materialize_grads=True)[0].nan_to_num()
         gradient = gradient.where(torch.where(gradient > 0, x > box.lower, x < box.upper), 0.0)
-        move = (gradient / gradient.norm(dim=1, keepdim=True)).nan_to_num(0) * radius * 0.9**step
+        length = 0.9**step if norm == 2 else 100 * 0.75**step  # only long steps project onto an L1 ball's vertices
+        move = (gradient / gradient.norm(dim=1, keepdim=True)).nan_to_num(0) * radius * length
         x = (centre + _projected((x.detach() - move).clamp(*box) - centre, radius * _INSIDE, norm)).clamp(*box)
     return x.detach()[(network(x.detach()) * specs).sum(1) <= 0]
 

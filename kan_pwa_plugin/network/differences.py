@@ -69,8 +69,11 @@ class _Merger:
     """Its ``nodes`` end with second(x) − first(x)."""
 
     def __init__(self, first: Network, second: Network) -> None:
-        self._first, self._assumptions = first, tuple(dict.fromkeys(first.assumptions + second.assumptions))
-        self._bases = {_key(basis): basis for edges in first.outgoing.values() for basis in edges.bases}
+        self._bases, self._assumptions = (
+            dict[Any, Basis](),
+            tuple(dict.fromkeys(first.assumptions + second.assumptions)),
+        )
+        self._first = first = Network(tuple(map(self._with_shared_bases, first.nodes)), first.assumptions)
         self.nodes, self._pairs, position = list(first.nodes), dict[int, _Pair](), [0]
         x = torch.rand(_SAMPLES, first.inputs, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) * 2 - 1
         ours, theirs = first.trace(x), second.trace(x)
