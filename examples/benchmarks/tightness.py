@@ -1,6 +1,5 @@
 """Overshoot and time of every method, with auto_LiRPA's on the raw graph in the same process."""
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 import kan_pwa_plugin as kp
 
 from .peer import is_plain, peer_bounds
-from .queries import Query, queries
+from .queries import queries
 
 Row = dict[str, object]
 _PEERS = {"crown": "CROWN", "alpha-crown": "CROWN-Optimized"}
@@ -46,8 +45,8 @@ def one_pass(folder: Path | None, _timeout: float) -> Iterator[Row]:
 
 
 def searches(folder: Path | None, timeout: float) -> Iterator[Row]:
-    """``milp`` with HiGHS, and ``bab``. Inputs that beat the known attained values go to better-inputs.jsonl."""
-    cases, better = [query for query in queries(folder) if query.headline], []
+    """``milp`` with HiGHS, and ``bab``."""
+    cases = [query for query in queries(folder) if query.headline]
     for method in "milp", "bab":
         scores, gaps = [], []
         for query in cases:
@@ -57,8 +56,6 @@ def searches(folder: Path | None, timeout: float) -> Iterator[Row]:
                 result.attained_lower, query.attained[0]
             )
             gaps.append(float((result.upper - result.lower).mean() / best.mean()))
-            if method == "bab":
-                better += _better_inputs(query, result)
             if scores[-1][0] > 1.0015:
                 label = f"{method}: {query.name} ±{query.radius}"
                 yield {
@@ -68,8 +65,6 @@ def searches(folder: Path | None, timeout: float) -> Iterator[Row]:
                     "against best inputs": gaps[-1],
                 }
         yield {**_summary(method, scores), "against best inputs": mean(gaps)}
-    Path("results").mkdir(exist_ok=True)
-    Path("results", "better-inputs.jsonl").write_text("".join(json.dumps(line) + "\n" for line in better))
 
 
 def paper_mode(folder: Path | None, timeout: float) -> Iterator[Row]:
@@ -96,24 +91,3 @@ def _summary(name: str, scores: list[tuple[float, float]]) -> Row:
         "worst": max(overshoots),
         "seconds": sum(seconds),
     }
-
-
-def _better_inputs(query: Query, result: kp.Bounds) -> list[Row]:
-    """Those that extend a known range by more than a thousandth."""
-    lines, margin = [], 1e-3 * np.diff(query.attained, axis=0)[0]
-    for side, (sign, inputs) in enumerate([(-1, result.argmin), (1, result.argmax)]):
-        for output, point in enumerate(inputs):
-            point = point.round(6).clip(query.centre - query.radius, query.centre + query.radius)
-            value, known = query.network(point)[output], query.attained[side, output]
-            if sign * (value - known) > margin[output]:
-                lines.append(
-                    {
-                        "model": query.name,
-                        "radius": query.radius,
-                        "output": output,
-                        "known": known,
-                        "value": value,
-                        "input": point.tolist(),
-                    }
-                )
-    return lines
