@@ -12,6 +12,7 @@ nav:
       - methods.md
       - networks.md
       - properties.md
+      - questions.md
       - converting.md
       - auto-lirpa.md
   - Explanation:
