@@ -23,7 +23,7 @@ def source(x: Tensor) -> Tensor:
 
 
 class Residual(nn.Module):
-    def __init__(self, network: kp.Network) -> None:
+    def __init__(self, network: kp.Network | kp.Abstraction) -> None:
         super().__init__()
         self.hessian = kp.jacobian(kp.jacobian(network))  # Its outputs are u_xx, u_xy, u_yx and u_yy.
 

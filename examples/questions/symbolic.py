@@ -18,7 +18,10 @@ def main(picture: Path) -> tuple[KAN, KAN, kp.Bounds]:
     model = KAN([2, 1, 1], grid=5, k=3, seed=0, auto_save=False)  # This seeds torch too.
     x = 2 * torch.rand(300, 2) - 1
     y = ((2 * x[:, :1]).sin() + x[:, 1:] ** 2).exp()
-    model.fit({"train_input": x, "train_label": y, "test_input": x, "test_label": y}, steps=12)
+    # pykan starts and regrids its splines by a least-squares fit that varies from run to run, so we avoid both.
+    for layer in model.act_fun:
+        torch.nn.init.normal_(layer.coef, std=0.01)
+    model.fit({"train_input": x, "train_label": y, "test_input": x, "test_label": y}, steps=12, update_grid=False)
 
     formula = KAN([2, 1, 1], grid=5, k=3, auto_save=False)  # auto_symbolic changes its model, so it gets a copy.
     formula.load_state_dict(model.state_dict())
