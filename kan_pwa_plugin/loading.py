@@ -39,20 +39,18 @@ def load(
 
     Args:
         source: The path of an ONNX file, a checkpoint, safetensors, a surrogate's JSON or a saved abstraction; or an
-        ``nn.Module``, a state dict or an
-            ``onnx.ModelProto``. A ``Network`` or an ``Abstraction`` is returned as it is.
+            ``nn.Module``, a state dict or an ``onnx.ModelProto``. A ``Network`` or an ``Abstraction`` is returned as it
+            is.
         example_input: A batch that the module accepts, for when its input shape is not evident. For a module
             of several arguments, a tuple with a batch for each.
         rbf_width: The width of the radial basis functions: one number, or one for each layer. By default it is the grid
             spacing for FastKAN, and 1 for FasterKAN.
         base_activation: The activation of the base branch, or between a plain MLP's layers, such as ``"relu"``. By
-        default it is what a stored
-            configuration names, or else ``"silu"``.
+            default it is what a stored configuration names, or else ``"silu"``.
         layernorm_eps: The epsilon of the LayerNorms, 1e-5 by default.
         family: ``"fastkan"`` or ``"fasterkan"``, whose state dicts can have the same keys.
         check: Inputs and the outputs that the original model gave for them, as a pair of arrays or an ``.npz`` file of
-        ``x``
-            and ``y``. The network must reproduce them, which tests what was assumed.
+            ``x`` and ``y``. The network must reproduce them, which tests what was assumed.
 
     Returns:
         A ``Network``, or an ``Abstraction`` if the source is one.

@@ -38,8 +38,12 @@ class Settings:
     #: and the affine pass serves up to ``costly_short_range``.
     costly_node: int = 2**17
     costly_short_range: float = 2.0
-    #: Above this, a convolution's range is its interval, and no dense form of it is made.
+    #: Above this, a convolution's range comes from patches, and no dense form of it is made.
     costly_sparse_node: int = 2**25
+    #: Patches go back through a node if their coefficients there, for all entries, are at most so many.
+    largest_patches: int = 2**25
+    #: About how many coefficients of patches are held at one time.
+    patch_elements: int = 2**19
     #: How many constraints an affine bound takes in, the most violated first.
     constraint_rounds: int = 2
     #: The cells on which a cubic is fitted, and the slots for fits in a neuron's cache.

@@ -39,7 +39,7 @@ def feature_effects(
         output: The index of the output.
         baseline: The point at which the other inputs are held. By default it is the middle of the box.
         timeout: Seconds for the bounding. By default there is no limit.
-        device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        device: ``"auto"`` (CUDA if torch has it and the work is large), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
 
     Returns:
         A ``Bounds`` whose arrays have an entry for each input. ``upper - lower`` is a certified limit on that input's

@@ -82,7 +82,7 @@ def bounds(
         solver: For ``"milp"``: ``"highs"``, ``"gurobi"``, or ``"auto"``, which takes Gurobi if it is installed and its
             licence allows the model.
         formulation: How the pieces are encoded: ``"incremental"``, whose relaxation is tighter, or ``"big-m"``.
-        device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        device: ``"auto"`` (CUDA if torch has it and the work is large), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
         pieces: Abstract first, with this many pieces for each unit on average.
         budget: Abstract first, with this many pieces in all.
         max_error: Abstract first, with enough pieces for this error bound.

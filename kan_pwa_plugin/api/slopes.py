@@ -1,12 +1,14 @@
 """Lipschitz constants and monotonicity, from the least and greatest derivatives."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from ..bases.elementary import Hinges, Square
 from ..bases.slopes import JUMP_MARK
@@ -14,6 +16,7 @@ from ..errors import DomainError, InputError
 from ..memory import out_of_memory_as_error
 from ..network.graph import Network
 from ..network.nodes import Curves, Layer, Linear
+from ..numerics.interval import Interval
 from ..search.optimum import Optimum
 from . import arguments
 from .calculus import jacobian
@@ -146,11 +149,11 @@ def lipschitz(
         slopes, specs = slopes.with_nodes([*slopes.nodes, total]), -ones[:, :1]
     found = _unless_it_jumps(query, slopes, (lower, upper), specs, lambda value: value * factor - 1e-24)
     if found is None:
-        return Lipschitz(math.inf, 0.0, None, "jump", query.deadline.elapsed, (*network.assumptions, _JUMP))
+        return Lipschitz(math.inf, 0.0, None, "jump", query.deadline.elapsed, (*slopes.assumptions, _JUMP))
     bound, attained = (max(-value, 0.0) ** (1 / power) for value in (found.bound, found.value))
     x = None if found.x is None else found.x.numpy()
     return Lipschitz(
-        math.nextafter(bound, math.inf), attained, x, query.status, query.deadline.elapsed, network.assumptions
+        math.nextafter(bound, math.inf), attained, x, query.status, query.deadline.elapsed, slopes.assumptions
     )
 
 
@@ -208,8 +211,8 @@ def monotonic(
         query, slopes, (lower, upper), specs, lambda value: least if value >= least - 1e-12 else -math.inf
     )
     if found is None:
-        return Monotonicity("unknown", None, -math.inf, math.inf, query.deadline.elapsed, (*network.assumptions, _JUMP))
-    verdict, x, notes = "timed-out" if query.status == "timeout" else "unknown", None, list(network.assumptions)
+        return Monotonicity("unknown", None, -math.inf, math.inf, query.deadline.elapsed, (*slopes.assumptions, _JUMP))
+    verdict, x, notes = "timed-out" if query.status == "timeout" else "unknown", None, list(slopes.assumptions)
     if found.bound >= least:
         verdict = "unsat"
     elif found.x is not None and found.value < least - 1e-12:
@@ -224,10 +227,31 @@ def monotonic(
     return Monotonicity(verdict, x, found.bound, found.value, query.deadline.elapsed, tuple(notes))
 
 
-def _unless_it_jumps(query: Query, slopes: Network, *search: Any) -> Optimum | None:
+def _unless_it_jumps(
+    query: Query, slopes: Network, sides: tuple[Any, Any], specs: Tensor, cutoff: Callable[[float], float]
+) -> Optimum | None:
     try:
-        return query.least(slopes, *search)
+        found = query.least(slopes, sides, specs, cutoff)
     except DomainError as error:
         if JUMP_MARK not in str(error):
             raise
-    return None
+        return None
+    found = _off_kinks(slopes, arguments.one_box(slopes, *sides), specs, found)
+    if query.status == "optimal" and found.bound < cutoff(found.value):
+        query.status = "stalled"
+    return found
+
+
+def _off_kinks(slopes: Network, box: Interval, specs: Tensor, found: Optimum) -> Optimum:
+    """Exactly on a kink, ``slopes`` gives a slope that the function may not have anywhere in the box. Such a point is
+    replaced by the best of a few beside it, in random directions into the box.
+    """
+    if found.x is None:
+        return found
+    shares = torch.rand(16, slopes.inputs, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    inside = torch.lerp(box.lower.cpu(), box.upper.cpu(), shares)
+    beside = torch.cat([torch.lerp(found.x.expand_as(inside), inside, distance) for distance in (1e-10, 1e-7)])
+    values = (slopes(beside) @ specs.T).amin(1).nan_to_num(math.inf)
+    if float(values.min()) <= found.value + 1e-4 * abs(found.value):
+        return found
+    return found._replace(value=float(values.min()), x=beside[values.argmin()])

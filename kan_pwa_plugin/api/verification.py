@@ -91,7 +91,7 @@ def verify(
             For a property of two networks, a mapping from their names to such models, or a pair of them.
         property: The path of a VNN-LIB file, or its text.
         timeout: Seconds for the whole call, or None for no limit.
-        device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        device: ``"auto"`` (CUDA if torch has it and the work is large), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
         max_subproblems: Limits the search by work, and gives ``"unknown"`` when it is reached. With ``timeout=None``,
             every run then gives the same result.
 

@@ -8,7 +8,7 @@ from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..settings import SETTINGS
 
-_STEPS = 30
+_STEPS, _BISECTIONS = 30, 30
 _INSIDE = 1 - 1e-5  # of the radius, so that a point is still inside once it is rounded to float32
 
 
@@ -18,7 +18,7 @@ def attack_ball(
     """Points [point, inputs] of the ball and the box at which one of ``specs`` [spec, outputs] is not positive."""
     values = specs @ network(centre)[0]
     specs = specs[values.topk(min(SETTINGS.quick_rivals, len(specs)), largest=False).indices]
-    x = centre.repeat(len(specs), 1)
+    x, room = centre.repeat(len(specs), 1), Interval(box.lower - centre, box.upper - centre)
     for step in range(_STEPS):
         with torch.enable_grad():
             values = (network.trace(x.requires_grad_())[-1] * specs).sum(1)
@@ -28,14 +28,23 @@ def attack_ball(
         gradient = gradient.where(torch.where(gradient > 0, x > box.lower, x < box.upper), 0.0)
         length = 0.9**step if norm == 2 else 100 * 0.75**step  # only long steps project onto an L1 ball's vertices
         move = (gradient / gradient.norm(dim=1, keepdim=True)).nan_to_num(0) * radius * length
-        x = (centre + _projected((x.detach() - move).clamp(*box) - centre, radius * _INSIDE, norm)).clamp(*box)
+        x = (centre + _projected(x.detach() - move - centre, room, radius * _INSIDE, norm)).clamp(*box)
     return x.detach()[(network(x.detach()) * specs).sum(1) <= 0]
 
 
-def _projected(steps: Tensor, radius: float, norm: float) -> Tensor:
-    """The nearest points of the ball around zero. For L1 that is by sorting (Duchi et al., 2008)."""
+def _projected(steps: Tensor, room: Interval, radius: float, norm: float) -> Tensor:
+    """Near points of the ball around zero, within ``room``. For L1, every entry is shortened by the same amount."""
     if norm == 2:
+        steps = steps.clamp(*room)
         return steps * (radius / steps.norm(dim=1, keepdim=True)).nan_to_num(1).clamp(max=1)
-    counts = torch.arange(1, steps.shape[1] + 1, device=steps.device)
-    level = ((steps.abs().sort(descending=True).values.cumsum(1) - radius) / counts).amax(1, keepdim=True).relu()
-    return steps.sign() * (steps.abs() - level).relu()
+
+    def shortened(amount: Tensor) -> Tensor:
+        return (steps.sign() * (steps.abs() - amount).relu()).clamp(*room)
+
+    high = steps.abs().amax(1, keepdim=True)
+    low = torch.zeros_like(high)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        fits = shortened(middle).abs().sum(1, keepdim=True) <= radius
+        low, high = low.where(fits, middle), middle.where(fits, high)
+    return shortened(high)

@@ -62,8 +62,7 @@ class Incumbents:
         self.inputs = region.box.middle.repeat(len(specs), 1)
 
     def explore(self, deadline: Deadline) -> None:
-        """Take a few long steps from the middle, then descend from there and from the best of many
-        random points.
+        """Take a few long steps from the middle, then descend from there and from the best of many random points.
 
         With many inputs the extremes are near corners, which random points never come close to.
         """

@@ -62,8 +62,8 @@ class PiecewisePolynomial(Basis):
         jumps = (_at(value, length)[:, :-1] - value[:, 1:, 0]).abs()
         kinks = (_at(slope, length)[:, :-1] - slope[:, 1:, 0]).abs()
         #: Whether a jump is more than rounding. The interpolation error covers every jump, however slight.
-        self.jumps = bool((jumps > _SLIGHT * size_of).any())
-        self._set_hints(jumps > _SLIGHT * size_of, kinks > 10 * _SLIGHT * steepest)
+        self.jumps = bool((real := jumps > _SLIGHT * size_of.minimum(1 + value[:, 1:, 0].abs())).any())
+        self._set_hints(real, kinks > 10 * _SLIGHT * steepest)
         self._set_corners(jumps, kinks, size_of, steepest, _at(_differentiate(doubt), length).amax(1, keepdim=True))
         self._floor = self._floor + at_break.amax(1, keepdim=True)
 

@@ -23,9 +23,14 @@ JUMP_MARK = "which has no slope across a jump"
 _STAIRS = {"Floor", "Ceil", "Round", "Sign", "Not", "And", "Or", "Xor", "Where"}
 _COMPARISONS = {"Less", "LessOrEqual", "Greater", "GreaterOrEqual", "Equal"}
 _KINKS = {"Relu", "Abs", "Min", "Max"}
-#: A step below this share of a function's variation is the rounding of float32 coefficients, and no jump.
+#: A step below this share both of a function's variation, and of 1 plus its value there, is taken for the rounding of
+#: float32 coefficients.
 SLIGHT_JUMP = 1e-5
-_ROUNDED_JUMP = 1e-10  # what a continuous function seems to jump by, between points so near a break
+SLIGHT_JUMP_NOTE = (
+    f"An activation, or its slope, has steps below {SLIGHT_JUMP:g} of its size. They are taken for the rounding of its "
+    "coefficients, and the derivatives leave them out."
+)
+_ROUNDED_JUMP = 1e-12  # the same for float64, in which the step is computed
 _BESIDE = 2.0**-40  # relative; far more than the error of a computed break
 
 _known: WeakKeyDictionary[Basis, Basis] = WeakKeyDictionary()
@@ -42,6 +47,12 @@ def is_continuous(basis: Basis) -> bool:
     """Whether it has a formula, and no jump at all. :func:`slopes_of` overlooks a slight one."""
     expr = expression_of(basis)
     return expr is not None and not _Jumps(expr, _ROUNDED_JUMP).possible
+
+
+def has_slight_jump(basis: Basis) -> bool:
+    """Whether :func:`slopes_of` overlooks a jump that is more than the rounding of float64."""
+    expr = expression_of(basis)
+    return expr is not None and bool((_Jumps(expr, _ROUNDED_JUMP).jumping & ~_Jumps(expr).jumping).any())
 
 
 def _derived(basis: Basis) -> Basis:
@@ -68,7 +79,7 @@ class _Jumps:
 
     def __init__(self, expr: Expr, slight: float = SLIGHT_JUMP) -> None:
         #: [neuron or 1, break] and [neuron or 1, basis or 1, break]: which functions jump at which of their breaks.
-        self._breaks = self._jumping = torch.zeros(1, 0)
+        self._breaks = self.jumping = torch.zeros(1, 0, dtype=torch.bool)
         #: The expression, if its breaks are unknown. Every test that a cell leaves open may then be a jump.
         self._unsolved: Expr | None = None
         if not {node.op for node in expr.nodes} & (_STAIRS | _COMPARISONS):
@@ -78,15 +89,18 @@ class _Jumps:
             self._unsolved = expr
         elif partition.breaks.numel():
             self._breaks = breaks = partition.breaks.expand(max(len(partition.breaks), expr.shape[0]), -1)
-            left, at, right = (evaluate(expr, breaks + side * _BESIDE * (1 + breaks.abs())) for side in (-1, 0, 1))
+            at, step = evaluate(expr, breaks), _BESIDE * (1 + breaks.abs())
+            # The limit from each side is extrapolated from two points, so that a steep slope does not look like a jump.
+            left, right = (2 * evaluate(expr, breaks + way) - evaluate(expr, breaks + 2 * way) for way in (-step, step))
             around = torch.cat([breaks - 1, breaks, (breaks + breaks.roll(1, 1)) / 2, breaks + 1], 1)
             values = evaluate(expr, around).nan_to_num(0.0, 0.0, 0.0)
-            size = (values.amax(-1) - values.amin(-1) + 1e-9 * values.abs().amax(-1)).unsqueeze(-1)
-            self._jumping = ~(torch.maximum((left - at).abs(), (right - at).abs()) <= slight * size)
+            variation = (values.amax(-1) - values.amin(-1)).unsqueeze(-1)
+            size = variation.minimum(1 + at.abs()) + 1e-2 * _ROUNDED_JUMP / slight * at.abs()
+            self.jumping = ~(torch.maximum((left - at).abs(), (right - at).abs()) <= slight * size)
 
     @property
     def possible(self) -> bool:
-        return self._unsolved is not None or bool(self._jumping.any())
+        return self._unsolved is not None or bool(self.jumping.any())
 
     def within(self, cells: Interval) -> Tensor:
         """[..., neuron, basis or 1, cell] whether a function may jump in ``cells`` [..., neuron, cell]."""
@@ -96,7 +110,7 @@ class _Jumps:
             return envelope_of(expr, cells)[..., RISE, :].isinf().transpose(-1, -2)
         breaks = self._breaks.to(device).unsqueeze(-1)
         inside = (cells.lower.unsqueeze(-2) <= breaks) & (breaks <= cells.upper.unsqueeze(-2))
-        return self._jumping.to(device).double() @ inside.double() > 0
+        return self.jumping.to(device).double() @ inside.double() > 0
 
 
 def _has_solved_tests(expr: Expr) -> bool:

@@ -88,7 +88,7 @@ def run_instances(
         workers: The number of local processes, or 0 to work in this process. By default there is one for each CUDA
             device, or else for each core.
         scheduler: The address of a Dask scheduler, to use in place of local processes.
-        device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        device: ``"auto"`` (CUDA if torch has it and the work is large), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
 
     Returns:
         An ``InstanceResults``, with the ``rows`` and the ``counts`` of each verdict.

@@ -123,8 +123,7 @@ def certify(
         scheduler: The address of a Dask scheduler, to use in place of local processes.
         device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
         columns: The names of a CSV file's columns of inputs, in the network's order. By default they are all its
-        columns
-            but the labels, a column of ids and any columns of text.
+            columns but the labels, a column of ids and any columns of text.
         norm: How ``radius`` is measured: 1, 2 or ``"inf"``. On an L1 or L2 ball ``"ibp"`` is ``"crown"``, and the two
             dearer methods add an ascent and no branching.
 

@@ -54,7 +54,7 @@ def run(instances: str, results: str, as_json: bool, **settings: Any) -> int:
 @click.option("--label-column", metavar="NAME", help="DATA's column of labels: first, last or its name.")
 @click.option("--columns", metavar="A,B", help="DATA's columns of inputs, by name and in the network's order.")
 @click.option("--clip", metavar="LOW,HIGH", help="The range of valid inputs, such as 0,1.")
-@options.choice("--method", "ibp crown alpha-crown bab", "bab also finds counterexamples.", "crown")
+@options.choice("--method", "ibp crown alpha-crown bab", "Every method also looks for counterexamples.", "crown")
 @click.option("--timeout", type=float, default=10.0, metavar="S", help="Seconds for each sample.")
 @click.option("-o", "--output", "results", metavar="RESULTS.csv", help=_RESULTS_HELP)
 @_workers_option

@@ -78,6 +78,9 @@ def inspect(model: str, plot: str | None, as_json: bool, reader: Reader, **setti
 @_output_option
 @options.abstraction_options
 @click.option("--output-weights", metavar="W", help="How much each output matters: a comma list or a file.")
+@click.option(
+    "--tighten", type=click.FloatRange(0), default=0, metavar="SECONDS", help="Time to spend on a smaller error bound."
+)
 @options.choice("--errors", "node inputs", "Errors in a node of their own, or as extra inputs.", "node")
 @click.option(
     "--spec-output", metavar="FILE", help="With --errors inputs: the rewritten --spec.  [default: OUT.vnnlib]"

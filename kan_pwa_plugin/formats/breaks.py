@@ -4,6 +4,7 @@ A misread knot or clamp may show only next to it or beyond it, where random inpu
 """
 
 from dataclasses import replace
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -109,24 +110,29 @@ def _reaching(network: Network, breaks_at: dict[int, Tensor], centre: Tensor) ->
         return torch.cat([torch.cat([trace[source] for source in breaks_at], 1) for trace in traces])
 
     # Outer breaks come first, since they are the ends of clamps and the least likely to be met by chance.
-    by_neuron = [row.unique() for breaks in breaks_at.values() for row in breaks]
-    neurons = torch.cat([torch.full_like(row, index, dtype=torch.long) for index, row in enumerate(by_neuron)])
-    inner = torch.cat([(row > row[0]) & (row < row[-1]) for row in by_neuron])
+    sizes = [len(breaks) for breaks in breaks_at.values()]
+    parts = []
+    for start, breaks in zip(accumulate(sizes, initial=0), breaks_at.values(), strict=False):
+        new = torch.nn.functional.pad(breaks.diff() > 0, (1, 0), value=True)
+        between = (breaks > breaks[:, :1]) & (breaks < breaks[:, -1:])
+        parts.append((start + new.nonzero()[:, 0], breaks[new], between[new]))
+    neurons, targets, inner = map(torch.cat, zip(*parts, strict=True))
     order = (inner + 2 * torch.rand(len(inner), generator=generator, dtype=torch.float64)).argsort()[
         : 16 * _MOST_HIDDEN
     ]
-    neurons, targets = neurons[order], torch.cat(by_neuron)[order]
+    neurons, targets = neurons[order], targets[order]
 
     distances = torch.cat([centre.new_zeros(1), torch.logspace(-1, 6, 15, dtype=torch.float64)])
-    lines = torch.randn(_LINES, network.inputs, generator=generator, dtype=torch.float64)
+    count = max(1, min(_LINES, network.batch_size // 128))
+    lines = torch.randn(count, network.inputs, generator=generator, dtype=torch.float64)
     steps = (distances[:, None, None] * torch.cat([lines, -lines])).flatten(0, 1)
     sides = (hidden(steps)[:, neurons] - targets).sign()
-    crossed = sides[: -2 * _LINES] * sides[2 * _LINES :] < 0
+    crossed = sides[: -2 * count] * sides[2 * count :] < 0
     chosen = crossed.any(0).nonzero()[: min(_MOST_HIDDEN, max(8, network.batch_size // 16)), 0]
     if not len(chosen):
         return steps[:0]
     nearest = crossed[:, chosen].byte().argmax(0)
-    inside, outside, side = steps[nearest], steps[nearest + 2 * _LINES], sides[nearest, chosen]
+    inside, outside, side = steps[nearest], steps[nearest + 2 * count], sides[nearest, chosen]
     for _ in range(_HALVINGS):
         middle = (inside + outside) / 2
         same = (hidden(middle).gather(1, neurons[chosen, None]) - targets[chosen, None]).sign() == side[:, None]

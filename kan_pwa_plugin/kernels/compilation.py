@@ -56,14 +56,15 @@ def kernels(deadline: Deadline) -> Kernels | None:
 def folder() -> Path:
     """Under ``KAN_PWA_CACHE``, or the user's cache. Its name changes with anything that the machine code depends on."""
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
-    version = "none"
-    with suppress(metadata.PackageNotFoundError):
-        version = metadata.version("numba")
+    target = [sys.version, platform.machine()]
+    with suppress(ImportError, RuntimeError):  # Numba compiles again for another processor, as in a shared home folder
+        llvm = import_module("llvmlite.binding")
+        target += [metadata.version("numba"), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()]
     here = Path(__file__).parent
     sources = [
         (path.read_bytes(), path.stat().st_mtime) for path in sorted(here.glob("*.py")) if path.stem not in _PLAIN
     ]
-    digest = hashlib.sha256(repr((sources, str(here), version, sys.version, platform.machine())).encode())
+    digest = hashlib.sha256(repr((sources, str(here), target)).encode())
     return Path(os.environ.get("KAN_PWA_CACHE") or Path(home) / "kan-pwa") / f"kernels-{digest.hexdigest()[:16]}"
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..bases.basis import Basis
 from ..bases.elementary import Hinges
 from ..bases.piecewise import PiecewisePolynomial
-from ..bases.slopes import slopes_of
+from ..bases.slopes import SLIGHT_JUMP_NOTE, has_slight_jump, slopes_of
 from .editing import without_unused
 from .graph import Network
 from .nodes import Curves, Layer, Linear, Node, Partial, Product, Steps
@@ -38,7 +38,9 @@ def jacobian(network: Network, outputs: Sequence[int], inputs: Sequence[int]) ->
         found = builder.sweep({start: Sum(len(seed), seed)}, forward)[end]
         picked = builder.mapped(Selection(torch.tensor(list(rows)), found.size), found)
         total += builder.mapped(Selection(place, total.size).transposed(), picked)
-    return builder.finish(total, "the Jacobian")
+    slopes = builder.finish(total, "the Jacobian")
+    slight = any(has_slight_jump(basis) for edges in network.outgoing.values() for basis in edges.bases)
+    return slopes.assuming(SLIGHT_JUMP_NOTE) if slight and SLIGHT_JUMP_NOTE not in slopes.assumptions else slopes
 
 
 @dataclass

@@ -25,6 +25,11 @@ class OutgoingEdges:
         #: How many sums the curves feed.
         self.outputs = sum(operator.shape[0] for operator in self.operators.values())
 
+    @cached_property
+    def kinked(self) -> bool:
+        """Whether the curves are piecewise linear, and not all straight."""
+        return all(own.piecewise_linear for own in self.bases) and any(own.kinks is not None for own in self.bases)
+
     def _joined(self, terms: list[Curves]) -> Operator:
         if len(terms) == len(self.bases) == 1:
             return terms[0].operator

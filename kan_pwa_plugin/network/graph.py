@@ -139,11 +139,15 @@ class Network:
 
     def worth_tightening(self, index: int) -> bool:
         """Whether something is relaxed on this node's range, and a backward pass could beat its interval."""
-        node = self.nodes[index]
-        # A sum of curves of the inputs, or of one neuron, has nothing to gain over its interval.
-        separable = node.is_affine and (node.sources == (0,) or sum(self.nodes[i].size for i in node.sources) == 1)
         spared = self.is_wide_elementwise(index) or self.is_wide_sparse(index)
-        return index > 0 and not separable and not spared and index in self.relaxed_nodes
+        return index > 0 and not self.is_separable(index) and not spared and index in self.relaxed_nodes
+
+    def is_separable(self, index: int) -> bool:
+        """Whether a node is a sum of curves of the inputs, or of one neuron, so that its interval is
+        as good as exact.
+        """
+        node = self.nodes[index]
+        return node.is_affine and (node.sources == (0,) or sum(self.nodes[i].size for i in node.sources) == 1)
 
     @cached_property
     def rounding(self) -> float:
@@ -164,8 +168,8 @@ class Network:
         return index > 0 and node.size > SETTINGS.widest_form and sparse
 
     def is_wide_sparse(self, index: int) -> bool:
-        """Whether a node is so large a convolution, or the like, that it cannot afford a backward
-        pass for each entry.
+        """Whether a node is so large a convolution, or the like, that it cannot afford a dense backward pass for each
+        entry. Its range comes from ``propagation.patches``.
         """
         node = self.nodes[index]
         sparse = any(isinstance(term.operator, Sparse) for term in (*node.linear, *node.curves))

@@ -7,7 +7,7 @@ box to box, and their arguments have the box axis first.
 import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -19,12 +19,31 @@ _FEW_COLUMNS = 16  # up to which a loop beats a batch of matrix products
 _LARGEST_PRODUCT = 2**22  # entries, up to which a product of operators is multiplied out
 
 
+class Patches(NamedTuple):
+    """Linear functions that each read only a few neurons of a node. The specs of one patch read the same ones."""
+
+    #: [patch, slot]. A neuron may fill several slots.
+    neurons: Tensor
+    #: [patch, spec, slot, basis].
+    coefficients: Tensor
+
+
+def distinct_in_rows(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's different values, filled up with its least, and the position among them of each entry."""
+    ordered, order = values.sort(1)
+    rank = pad(ordered.diff(dim=1).ne(0).cumsum(1), (1, 0))
+    different = ordered[:, :1].repeat(1, int(rank.max()) + 1).scatter_(1, rank, ordered)
+    return different, torch.empty_like(rank).scatter_(1, order, rank)
+
+
 class Operator(ABC):
     """A matrix A [rows, columns], known by what it does."""
 
     shape: tuple[int, int]
     #: The numbers that define it.
     weight: Tensor
+    #: Whether each row reads only a few neurons. Such an operator has :meth:`pull_patches`.
+    is_local = False
 
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor:
@@ -33,6 +52,15 @@ class Operator(ABC):
     @abstractmethod
     def pull(self, multiplier: Tensor) -> Tensor:
         """Aᵀ μ: [..., rows] -> [..., columns]."""
+
+    def pull_patches(self, patches: Patches) -> Patches:
+        """:meth:`pull` for multipliers that are given on a few rows each."""
+        raise NotImplementedError
+
+    @property
+    def row_groups(self) -> Tensor:
+        """[group, member] every row once, together with others that read the same neurons."""
+        return torch.arange(self.shape[0], device=self.weight.device).unsqueeze(1)
 
     def power(self, exponent: int) -> Self:
         """The matrix of the entries' magnitudes, each raised to ``exponent``."""
@@ -124,6 +152,8 @@ class Diagonal(Operator):
     With ``weight`` [copy, rows, block], several such maps stand one below the other.
     """
 
+    is_local = True
+
     def __init__(self, weight: Tensor) -> None:
         self.weight, self.shape = weight, (weight.shape[:-1].numel(), weight.shape[-2:].numel())
 
@@ -140,6 +170,10 @@ class Diagonal(Operator):
             -2
         )
 
+    def pull_patches(self, patches: Patches) -> Patches:
+        weight = self.weight.flatten(0, -2)[patches.neurons]
+        return Patches(patches.neurons % self.weight.shape[-2], patches.coefficients * weight.unsqueeze(1))
+
     def edges(self, neurons: int) -> Tensor:
         return self.weight.reshape(-1, *self.weight.shape[-2:])
 
@@ -153,6 +187,8 @@ class Diagonal(Operator):
         return Diagonal(pad(self.weight, (start, size - start - self.weight.shape[-1])))
 
     def plus(self, other: Operator) -> Operator:
+        if other.is_local and not isinstance(other, Diagonal):
+            return other.plus(self)
         alike = isinstance(other, Diagonal) and other.weight.shape == self.weight.shape
         return Diagonal(self.weight + other.weight) if alike else super().plus(other)
 

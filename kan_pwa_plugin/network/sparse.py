@@ -1,4 +1,4 @@
-"""The operator of convolutions, pooling and other layers in which a neuron feeds only a few others."""
+"""The operator of pooling, small convolutions and other layers in which a neuron feeds only a few others."""
 
 import warnings
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .operators import Operator
+from .operators import Diagonal, Operator, Patches
 
 
 class Sparse(Operator):
@@ -20,6 +20,8 @@ class Sparse(Operator):
 
     Equal edges share their weights, as those of a convolution do. A neuron with fewer edges has some of weight zero.
     """
+
+    is_local = True
 
     def __init__(self, rows: Tensor, kernels: Tensor, weight: Tensor, outputs: int) -> None:
         self.rows, self.kernels, self.weight = rows, kernels, weight
@@ -50,6 +52,23 @@ class Sparse(Operator):
     def pull(self, multiplier: Tensor) -> Tensor:
         return _Product.apply(multiplier, lambda: self._backward, lambda: self._forward)
 
+    @cached_property
+    def _by_row(self) -> tuple[Tensor, Tensor]:
+        """[row, edge] the neurons that feed each row, and [row, edge, basis] their weights, filled up with zeros."""
+        edge, neuron = self.weight.ne(0).any(1)[self.kernels].nonzero().T
+        rows, order = self.rows[edge, neuron].sort(stable=True)
+        edge, neuron = edge[order], neuron[order]
+        rank = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
+        count = int(rank.max()) + 1 if len(rank) else 1
+        neurons = rows.new_zeros(self.shape[0], 1).index_put_((rows[rank == 0],), neuron[rank == 0, None])
+        weights = self.weight.new_zeros(self.shape[0], count, self.weight.shape[1])
+        weights[rows, rank] = self.weight[self.kernels[edge, neuron]]
+        return neurons.repeat(1, count).index_put_((rows, rank), neuron), weights
+
+    def pull_patches(self, patches: Patches) -> Patches:
+        neurons, weights = (part[patches.neurons] for part in self._by_row)
+        return Patches(neurons.flatten(1), (patches.coefficients.unsqueeze(-1) * weights.unsqueeze(1)).flatten(2, 3))
+
     def dense(self) -> Tensor:
         self.check_dense_fits()
         neurons = torch.arange(self.rows.shape[1], device=self.rows.device).expand_as(self.rows)
@@ -68,6 +87,9 @@ class Sparse(Operator):
         return self.with_weight(pad(self.weight, (start, size - start - self.weight.shape[1])))
 
     def plus(self, other: Operator) -> Operator:
+        if isinstance(other, Diagonal):
+            rows = other.row_groups.view(-1, other.weight.shape[-2])
+            other = Sparse(rows, rows, other.weight.flatten(0, -2), self.shape[0])
         if not isinstance(other, Sparse):
             return super().plus(other)
         if torch.equal(self.rows, other.rows):

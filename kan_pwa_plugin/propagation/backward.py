@@ -47,6 +47,9 @@ class Slopes:
     trust: dict[int, Tensor] = field(default_factory=dict)
     #: Nodes before this one are treated as inputs: only their ranges are used.
     horizon: int = 1
+    #: Whether a piecewise linear curve that sags gets its slope at the middle of its range, and not its chord's. For a
+    #: ReLU that is CROWN's adaptive choice.
+    tangents: bool = False
 
 
 class Term(NamedTuple):
@@ -115,6 +118,9 @@ def _neurons(
         coefficients = sum(merged[1:], merged[0]).unflatten(-1, (table.rows.shape[1], -1))
         if index >= slopes.horizon:
             chord = (coefficients * table.chords.unsqueeze(1)).sum(-1)
+            if slopes.tangents and edges is not None and edges.kinked:
+                tangent, sag = ((coefficients * part.unsqueeze(1)).sum(-1) for part in table.middles)
+                chord = tangent.where(sag > 0, chord)
             chord = chord * slopes.trust[index] if index in slopes.trust else chord
             slope = chord if slope is None else chord + slope
         elif slope is None:

@@ -13,6 +13,8 @@ from ..numerics.interval import Interval
 from ..settings import SETTINGS
 from .ascent import ascend
 from .backward import CHORDS, Objective, Site, Slopes, backward
+from .grids import Spacing
+from .patches import patch_range
 from .relaxation import Relaxation
 from .semidefinite import Quadratic, tighten
 from .supergradient import supergradient
@@ -53,9 +55,16 @@ def relax(
     for index in range(1, count):
         tightened = method.linear and network.worth_tightening(index)
         costly = network.nodes[index].size * network.widest > SETTINGS.costly_node
-        bounds = relaxation.interval(index, coarse=tightened and costly and bool(zonotopes.suit(index).all()))
+        patched = method.linear and network.is_wide_sparse(index) and not network.is_separable(index)
+        if patched:  # the patches, or the backward passes through this node, see each curve whole
+            coarse = index not in network.relaxed_nodes or _are_short(relaxation, index)
+        else:
+            coarse = tightened and costly and bool(zonotopes.suit(index).all())
+        bounds = relaxation.interval(index, coarse)
         if known is not None:
             bounds = bounds.meet(known[index])
+        elif patched and index in network.relaxed_nodes:
+            bounds = bounds.meet(patch_range(relaxation, index, bounds, deadline))
         if tightened:
             steps = 0 if costly else method.hidden_steps
             bounds = bounds.meet(linear_range(relaxation, index, steps, deadline, None if steps else zonotopes))
@@ -112,6 +121,16 @@ def tight_range(relaxation: Relaxation, method: Method = CROWN, deadline: Deadli
     last = len(relaxation.ranges) - 1
     return as_range(bound_objective(relaxation, both_sides(relaxation, last), method, deadline)[0]).meet(
         relaxation.ranges[last]
+    )
+
+
+def _are_short(relaxation: Relaxation, index: int) -> bool:
+    """Whether a node's curves are single functions, or are on ranges so short that chords follow them well."""
+    edges = relaxation.network.outgoing
+    return all(
+        edges[source].size == 1
+        or bool((Spacing(edges[source], relaxation.ranges[source]).lengths <= SETTINGS.costly_short_range).all())
+        for source in relaxation.network.incoming[index]
     )
 
 
@@ -184,6 +203,8 @@ def best_slopes(
         other = backward(relaxation, objective, Slopes(trust=dict.fromkeys(cuts[:count], bound.new_zeros(1, 1, 1))))
         chosen = torch.where(other.bound > bound, count, chosen)
         bound = torch.maximum(bound, other.bound)
+    if any(0 < index < objective.node and edges.kinked for index, edges in relaxation.network.outgoing.items()):
+        bound = torch.maximum(bound, backward(relaxation, objective, Slopes(tangents=True)).bound)
     if cuts:
         slopes = Slopes(trust={index: (chosen <= rank).double().unsqueeze(-1) for rank, index in enumerate(cuts)})
     if steps and not deadline.passed:

@@ -2,6 +2,7 @@
 every real argument.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -96,6 +97,16 @@ class Table:
         run = rise[..., :1]
         return rise[..., 1 : 1 + rise.shape[-1] // 2] / run.where(run > 0, torch.inf)
 
+    @cached_property
+    def middles(self) -> tuple[Tensor, Tensor]:
+        """[box, neuron, basis] the slope at the middle of the range, and how far the value there is below the chord."""
+        ends, size = self.end_rows.mean(-1), self.rows.shape[-2] // 2
+        cell = (self.points[..., 1:-1] <= ends[..., :1]).sum(-1, keepdim=True)
+        left, right = self.at(torch.cat([cell, cell + 1], -1))[..., : 1 + size].unbind(-2)
+        run = right[..., :1] - left[..., :1]
+        slopes = (right - left)[..., 1:] / run.where(run > 0, torch.inf)
+        return slopes, ends[..., 1 : 1 + size] - left[..., 1:] - slopes * (ends[..., :1] - left[..., :1])
+
     def at(self, index: Tensor) -> Tensor:
         """The rows at points chosen by ``index`` [box, neuron, spec] -> [box, neuron, spec, row]."""
         rows = self.rows.expand(len(index), -1, -1, -1).transpose(-1, -2)
@@ -107,6 +118,13 @@ class Table:
 
     def minima(self, coefficients: Tensor, slopes: Tensor) -> Tensor:
         """Lower bounds [box, spec, neuron] on g(z) − νz."""
+        if self.rows.shape[-2:] == (3, 3) and type(self) is Table:  # a ReLU, too small a matrix to multiply quickly
+            weight, rows = coefficients[..., 0], self.rows.permute(3, 2, 0, 1).contiguous().unsqueeze(3)
+            size = weight.abs()
+            lines = (
+                torch.addcmul(weight * value, size, error).addcmul(slopes, z, value=-1) for z, value, error in rows
+            )
+            return functools.reduce(torch.minimum, lines)
         # For a gradient, `min` keeps one index where `amin` would keep every point.
         least = self.reduced(coefficients, slopes, lambda z, _: (z.min(-1).values if z.requires_grad else z.amin(-1),))
         return least[0].transpose(1, 2)

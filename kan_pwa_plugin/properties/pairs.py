@@ -30,9 +30,10 @@ def as_one(models: Any, query: Property) -> tuple[Network, Property]:
     first, second = map(load, models)
     if not (isinstance(first, Network) and isinstance(second, Network)):
         raise InputError("a property of two networks needs the networks themselves, and no abstraction")
-    for (name, inputs), network in zip(query.networks, (first, second), strict=True):
-        if inputs != network.inputs:
-            raise InputError(f"{query.name} declares {inputs} inputs for {name}, but that network has {network.inputs}")
+    for (name, sizes), network in zip(query.networks, (first, second), strict=True):
+        for kind, declared, real in zip(("inputs", "outputs"), sizes, (network.inputs, network.outputs), strict=True):
+            if declared != real:
+                raise InputError(f"{query.name} declares {declared} {kind} for {name}, but that network has {real}")
     count = first.inputs
     parts = query.formula.parts if isinstance(query.formula, Junction) and query.formula.every else ()
     sides = {(part.form, part.upper) for part in parts if isinstance(part, Atom) and not part.value}

@@ -124,6 +124,8 @@ def test_a_property_of_two_networks(same):
     )
     x = kp.verify([f, g], f"{text}(assert (>= Yf[0] (+ Yg[0] {most - 1e-3:.6f})))", **AMPLE).counterexample
     assert f(x[:2]) - g(x[2:]) >= most - 1.1e-3 and (not same or (x[:2] == x[2:]).all())
+    with pytest.raises(kp.InputError, match="declares 1 outputs for g, but that network has 2"):
+        kp.verify([f, nn.Linear(2, 2)], f"{text}(assert (>= Yf[0] Yg[0]))")
 
 
 @pytest.mark.parametrize("name", ["fastkan-base", "efficient-kan", "mlp-relu"])
@@ -217,3 +219,38 @@ def test_commands(command, key, expected, monkeypatch, request):
     name, *options = command.split()
     done = CliRunner().invoke(commands, [name, "examples/demo.onnx", *options, "--json"], catch_exceptions=False)
     assert json.loads(done.stdout)[key] == expected
+
+
+JUMPS = {
+    "between far clamps": lambda x: torch.where(x > 0, x - 1, x).clamp(-1e6, 1e6),
+    "small, between clamps": lambda x: torch.where(x > 0, x - 0.01, x).clamp(-1e3, 1e3),
+    "before a steep rise": lambda x: torch.where(x > 0, (25 * x).exp() - 2, x),
+}
+
+
+@pytest.mark.parametrize("name", JUMPS)
+def test_a_jump_counts_however_large_the_function_is_elsewhere(name):
+    network = kp.load(Apply(JUMPS[name]), example_input=torch.rand(1, 1))
+    assert kp.lipschitz(network, -0.01, 0.01, **AMPLE).upper == math.inf
+    assert kp.monotonic(network, -0.01, 0.01, increasing=[0], **AMPLE).verdict == "unknown"
+    module = nn.Sequential(nn.Linear(2, 2), Apply(JUMPS[name]), nn.Linear(2, 1)).double()
+    module[0].bias.data.zero_()
+    moved = copy.deepcopy(module)
+    moved[0].bias.data += 1e-3
+    values = (module(GRID / 100) - moved(GRID / 100)).detach()
+    assert_contains(kp.bounds(kp.difference(module, moved), -0.01, 0.01), float(values.min()), float(values.max()))
+
+
+def test_a_step_that_is_taken_for_rounding_is_noted():
+    network = kp.load(Apply(lambda x: torch.where(x > 0, x - 2.0**-24, x)), example_input=torch.rand(1, 1))
+    assert any("steps below" in note for note in kp.lipschitz(network, -1, 1, **AMPLE).notes)
+    assert not kp.jacobian(kp.jacobian(family("efficient-kan")[1])).assumptions
+
+
+def test_a_slope_that_exists_only_on_a_kink_is_no_witness():
+    flat = kp.load(Apply(lambda x: -x.relu()), example_input=torch.rand(1, 1))
+    assert kp.monotonic(flat, -1, 0, increasing=[0], max_subproblems=200).verdict != "sat"
+    assert kp.lipschitz(flat, -1, 0, max_subproblems=200).attained == 0
+    straight = Apply(lambda x: (x[:, :1] - x[:, 1:]).relu() - (x[:, 1:] - x[:, :1]).relu())
+    result = kp.lipschitz(kp.load(straight, example_input=torch.rand(1, 2)), -1, 1, max_subproblems=200)
+    assert result.attained == pytest.approx(2) and result.upper >= 2

@@ -27,6 +27,7 @@ ROWS = {
     "Deep linear splines": ["linear-spline"],
     "MLPs": [name for name in FAMILIES if name.startswith("mlp-")],
     "Mixtures": ["mixture", "residual", "image"],
+    "Convolutions": ["convolution", "max-pooling", "softmax", "log-softmax", "lstm", "gru"],
     "Any other": ["elementwise"],
 }
 DOCS = (Path(__file__).parents[2] / "docs" / "networks.md").read_text(encoding="utf-8")

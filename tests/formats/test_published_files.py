@@ -131,3 +131,6 @@ def test_a_fault_in_a_data_set_is_named(text, columns, cause, tmp_path):
 
 def test_a_radius_may_be_a_quotient():
     assert read_matrix("--radius", "8/255").item() == 8 / 255
+    assert read_matrix("--radius", "1/2,1/4").tolist() == read_matrix("--radius", "0.5, 1/4").tolist() == [[0.5, 0.25]]
+    with pytest.raises(kp.InputError, match="decimal comma"):
+        read_matrix("--radius", "1,5/255")

@@ -217,3 +217,21 @@ def test_the_input_width_is_one_on_which_the_module_runs():
             return self.norm(x.sin() @ self.weight.T)
 
     assert kp.load(Layer()).inputs == 4
+
+
+def test_the_logarithm_of_a_tiny_probability_is_not_capped():
+    network = kp.load(Apply(lambda x: (2 * x.softmax(1)).log()), example_input=torch.rand(1, 3))
+    assert network([-200.0, 200, 0])[0] == pytest.approx(np.log(2) - 400)
+
+
+def test_a_bare_recurrent_layer_gives_its_final_state_too():
+    layer, x = nn.GRU(2, 3, batch_first=True), torch.randn(4, 2, 2)
+    steps, last = layer(x)
+    network = kp.load(layer, example_input=x[:1])
+    assert torch.allclose(network(x.flatten(1)), torch.cat([steps.flatten(1), last[0]], 1), atol=1e-5)
+
+
+def test_a_module_may_take_nothing_but_indices():
+    table, indices = nn.Embedding(5, 2), torch.tensor([[1, 2], [4, 0]])
+    assert torch.allclose(kp.load(table, example_input=indices)(indices.float()), table(indices).flatten(1))
+    assert kp.load(nn.Linear(2, 1), example_input=indices).inputs == 2

@@ -35,6 +35,11 @@ class DataSet(NamedTuple):
     labels: Array | None
 
 
+_QUOTIENT = r"([-+]?[0-9]+(?:\.[0-9]+)?)(?:\s*/\s*([0-9]+(?:\.[0-9]+)?))?"
+
+Array = NDArray[np.float64]
+
+
 def read_vector(name: str, value: str, shape: tuple[int, ...]) -> Array:
     """[inputs], from a number, a list or a file, as the option ``name`` gave it. One number stands for all."""
     values, size = read_matrix(name, value), math.prod(shape)
@@ -52,12 +57,16 @@ def read_vector(name: str, value: str, shape: tuple[int, ...]) -> Array:
 def read_matrix(name: str, value: str) -> Array:
     """One row as it was typed, or the numbers in a file."""
     typed = tidy(value).strip().strip("[]()")
-    if (
-        quotient := re.fullmatch(r"([-+]?[0-9]+(?:\.[0-9]+)?)\s*/\s*([0-9]+(?:\.[0-9]+)?)", typed)
-    ) and not os.path.exists(value):
-        if not float(quotient[2]):
+    quotients = [re.fullmatch(_QUOTIENT, part.strip()) for part in typed.split(",")]
+    if "/" in typed and all(quotients) and not os.path.exists(value):
+        pairs = [(float(found[1]), float(found[2] or 1)) for found in quotients if found]
+        if not all(below for _, below in pairs):
             raise InputError(f"{name} {typed} divides by zero")
-        return np.array([[float(quotient[1]) / float(quotient[2])]])
+        if re.search(r"(^|,)[^/,]*(,|$)", typed) and re.search(r"[0-9],[0-9]", typed):
+            raise InputError(
+                f"{name} {typed} may have a decimal comma; use decimal points, and a space after each comma"
+            )
+        return np.array([[above / below for above, below in pairs]])
     if re.fullmatch(r"[-+]?[0-9]+,0[0-9]+", typed):
         raise InputError(f"{name} {typed} may be one number or two; write it with a decimal point")
     if re.fullmatch(r"[-+0-9.,;eE\s]*[0-9][.,;\s]*", typed):

@@ -13,7 +13,8 @@ from ...network.graph import Network
 from ...network.plain_torch import while_reading
 from ..breaks import break_probes
 
-_ROWS_PER_SCALE = 8
+#: An input as large as an image gets fewer rows, each of which tries many more values.
+_ROWS_PER_SCALE, _ROWS_OF_IMAGES, _IMAGE = 8, 2, 2048
 
 
 @contextmanager
@@ -33,7 +34,7 @@ def run(module: nn.Module, x: Tensor) -> Tensor:
     """The module's output for the batch ``x``."""
     name = type(module).__name__
     try:
-        with running_in(x.dtype):
+        with running_in(x.dtype if x.is_floating_point() else torch.float64):
             y = module(x.clone())
     except Exception as error:  # The user's code can raise anything.
         raise ModelError(
@@ -48,10 +49,14 @@ def run(module: nn.Module, x: Tensor) -> Tensor:
 def probes(example: Tensor, scales: tuple[float, ...]) -> Tensor:
     """Inputs [batch, ...] around the example's first row, at each scale: half in any direction, half above it."""
     generator = torch.Generator().manual_seed(0)
-    noise = torch.randn(len(scales), _ROWS_PER_SCALE, example[0].numel(), generator=generator, dtype=torch.float64)
+    noise = torch.randn(len(scales), _rows(example), example[0].numel(), generator=generator, dtype=torch.float64)
     noise[:, ::2].abs_()
     steps = noise * torch.tensor(scales, dtype=torch.float64)[:, None, None]
     return (example[:1] + steps.reshape(-1, *example.shape[1:])).to(example.dtype)
+
+
+def _rows(x: Tensor) -> int:
+    return _ROWS_OF_IMAGES if x[0].numel() >= _IMAGE else _ROWS_PER_SCALE
 
 
 def check_agreement(network: Network, module: nn.Module, x: Tensor, tolerance: float, least_size: bool = False) -> None:
@@ -74,7 +79,7 @@ def check_agreement(network: Network, module: nn.Module, x: Tensor, tolerance: f
     expected, rows = expected[finite], rows[finite]
     found = network(rows)
     size = expected.abs().amax(1, keepdim=True)
-    allowed = tolerance * (size + (size[-_ROWS_PER_SCALE:] if least_size else size).median())
+    allowed = tolerance * (size + (size[-_rows(x) :] if least_size else size).median())
     if not ((found - expected).abs() <= allowed).all():
         nudge = tolerance * (1 + rows.abs())
         moves = [network(rows + nudge * signs) - found for signs in (1, -1, (-1) ** torch.arange(rows.shape[1]))]
@@ -107,7 +112,7 @@ def check_breaks(network: Network, module: nn.Module, example: Tensor, tolerance
     """:func:`check_agreement` on either side of the network's breaks, and beyond them, wherever the module runs."""
     rows = break_probes(network, example[0].double().flatten()).reshape(-1, *example.shape[1:]).to(example.dtype)
     usable = []
-    for batch in [rows] if len(rows) and _runs(module, rows) else rows.unsqueeze(1):
+    for batch in [rows] if len(rows) and runs(module, rows) else rows.unsqueeze(1):
         with suppress(ModelError):
             usable.append(batch[run(module, batch).reshape(len(batch), -1).isfinite().all(1)])
     if sum(map(len, usable)):
@@ -115,7 +120,7 @@ def check_breaks(network: Network, module: nn.Module, example: Tensor, tolerance
         check_agreement(network, module, torch.cat([*usable, probes(example, (1.0,))]), tolerance, least_size=True)
 
 
-def _runs(module: nn.Module, x: Tensor) -> bool:
+def runs(module: nn.Module, x: Tensor) -> bool:
     try:
         run(module, x)
     except ModelError:

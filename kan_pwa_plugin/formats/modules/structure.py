@@ -23,7 +23,7 @@ from .authorship import author_of, unwrapped
 from .joining import joined
 from .kinks import kinks_of
 from .module_copy import working_copy
-from .probe import check_agreement, check_basis, check_breaks, probes, run, running_in
+from .probe import check_agreement, check_basis, check_breaks, probes, run, running_in, runs
 from .registry import described, describer_of
 from .torch_layers import activation_of, append_torch_layer
 from .trace_checks import check_traceable
@@ -55,6 +55,8 @@ def network_from_module(module: nn.Module, example_input: Any = None) -> Network
     example = example_of(twin, example_input)
     if not several and _returns_several(twin, example):
         return network_from_module(*joined(module, [example]))
+    if not several and isinstance(example_input, Tensor) and _takes_only_integers(twin, example_input):
+        return network_from_module(*joined(module, [example_input]))
     dtype = next((p.dtype for p in module.parameters() if p.dtype == torch.float64), torch.float32)
     registered = any(describer_of(part) for part in twin.modules())
     try:
@@ -77,11 +79,21 @@ def _returns_several(module: nn.Module, example: Tensor) -> bool:
     return False
 
 
+def _takes_only_integers(module: nn.Module, example: Tensor) -> bool:
+    """Whether it takes indices, as an embedding does. Any other module gets an example of integers as floats."""
+    twin = working_copy(module, torch.float64)
+    return not example.is_floating_point() and runs(twin, example) and not runs(twin, example.double())
+
+
 def _guessed_width(module: nn.Module) -> int | None:
     """The first width that a layer names, or else that a weight has, on which the module runs."""
     named = [count for part in module.modules() if (count := _inputs_of(part))]
     shaped = [length for parameter in module.parameters() if parameter.ndim > 1 for length in parameter.shape[1::-1]]
-    for count in list(dict.fromkeys(named + shaped))[:_GUESSES] if len({*named, *shaped}) > 1 or not named else ():
+    # A linear layer behind a basis has one input for each centre of each of the module's inputs.
+    grids = [len(grid) for grid in module.buffers() if grid.ndim == 1 and len(grid) > 1]
+    guesses = list(dict.fromkeys(named + shaped))[:_GUESSES]
+    guesses += dict.fromkeys(count // size for count in named[:1] for size in grids if count % size == 0)
+    for count in guesses if len(set(guesses)) > 1 or not named else ():
         with suppress(Exception), running_in(torch.float64):  # The user's code can raise anything.
             working_copy(module, torch.float64)(torch.zeros(2, count))
             return count

@@ -5,6 +5,7 @@ merged into the layers that use it. Products of one depth share a node too.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -16,8 +17,9 @@ from ...network.nodes import Curves, Input, Layer, Linear, Node, Product, append
 from ...network.operators import Diagonal, Operator
 from ...network.sparse import Sparse
 from ...numerics.interval import Interval
-from .atoms import INPUT, NORMALISED, PRODUCT, SUM, VARIABLE, Atoms
+from .atoms import FILTERED, INPUT, NORMALISED, PRODUCT, SUM, VARIABLE, Atoms, Filters
 from .curves import basis_of
+from .filters import convolution, rows_and_scales
 from .forms import NONE, distinct, make
 
 #: Operators whose domain may end at zero.
@@ -56,25 +58,48 @@ class _Assembly:
         matrix = atoms.flatten(forms[:, None], self.placed & (atoms["depth"] < depth)).tocsc()
         used = np.flatnonzero(np.diff(matrix.indptr))
         used = used[used != NONE]
-        groups, templates = self.group[atoms["root"][used]], atoms["template"][used]
-        linear, curves = [], []
-        for group in np.unique(groups):
-            source = self._node(group)
-            for template in np.unique(templates[groups == group]):
-                table = self._table(used[(groups == group) & (templates == template)], self.nodes[source].size)
-                weight = _weights(matrix, table)
-                if template == VARIABLE:
-                    linear.append(Linear(source, weight))
-                else:
-                    curves.append(Curves(source, self._basis(source, table), weight))
+        terms: list[Linear | Curves] = []
+        for group, members in _split(used, self.group[atoms["root"][used]]):
+            filters = atoms.steps[atoms["step"][self.groups[group][0]]].filters
+            if filters is not None and (order := rows_and_scales(matrix[:, self.groups[group]], filters)) is not None:
+                terms += self._convolutions(filters, *order)
+            else:
+                terms += self._terms(group, members, lambda table: _weights(matrix, table))
         bias = torch.from_numpy(matrix[:, [NONE]].toarray().ravel())
-        label = label or self._label("layer")
-        self.nodes.append(Layer(bias, tuple(linear), tuple(curves), label=label, limits=limits))
+        return self._append(bias, terms, label, limits)
+
+    def _append(
+        self, bias: torch.Tensor, terms: list[Linear | Curves], label: str = "", limits: Interval | None = None
+    ) -> int:
+        linear, curves = (t for t in terms if isinstance(t, Linear)), (t for t in terms if isinstance(t, Curves))
+        self.nodes.append(Layer(bias, tuple(linear), tuple(curves), label=label or self._label("layer"), limits=limits))
         return len(self.nodes) - 1
+
+    def _terms(
+        self, group: int, members: np.ndarray, weights: Callable[[np.ndarray], torch.Tensor | Operator]
+    ) -> list[Linear | Curves]:
+        """The terms that read ``members``, which are functions of one group's neurons."""
+        source, terms = self._node(group), list[Linear | Curves]()
+        for template, alike in _split(members, self.atoms["template"][members]):
+            table = self._table(alike, self.nodes[source].size)
+            if template == VARIABLE:
+                terms.append(Linear(source, weights(table)))
+            else:
+                terms.append(Curves(source, self._basis(source, table), weights(table)))
+        return terms
+
+    def _convolutions(self, filters: Filters, rows: np.ndarray, scales: np.ndarray) -> list[Linear | Curves]:
+        used = np.flatnonzero(np.bincount(filters.windows.ravel()))
+        used = used[used != NONE]
+        return [
+            term
+            for group, members in _split(used, self.group[self.atoms["root"][used]])
+            for term in self._terms(group, members, lambda table: convolution(filters, table, rows, scales))
+        ]
 
     def _grouped(self) -> list[np.ndarray]:
         atoms, neurons = self.atoms, np.flatnonzero(self.placed)
-        groups = [np.array(step.atoms) for step in atoms.steps if step.op in (INPUT, NORMALISED)]
+        groups = [np.array(step.atoms) for step in atoms.steps if step.op in (INPUT, NORMALISED, FILTERED)]
         for op in (SUM, PRODUCT):
             members = neurons[atoms.made_by(neurons, op)]
             groups += [members[atoms["depth"][members] == depth] for depth in np.unique(atoms["depth"][members])]
@@ -84,12 +109,21 @@ class _Assembly:
         if group not in self._made:
             members = self.groups[group]
             op = self.atoms.steps[self.atoms["step"][members[0]]].op
-            build = {SUM: self._sums, PRODUCT: self._products, NORMALISED: self._normalised}[op]
+            build = {SUM: self._sums, PRODUCT: self._products, NORMALISED: self._normalised, FILTERED: self._filtered}[
+                op
+            ]
             self._made[group] = build(members, int(self.atoms["depth"][members[0]]))
         return self._made[group]
 
     def _sums(self, members: np.ndarray, depth: int) -> int:
         return self.layer(make(members), depth, limits=self._limits(members))
+
+    def _filtered(self, members: np.ndarray, depth: int) -> int:
+        filters = self.atoms.steps[self.atoms["step"][members[0]]].filters
+        assert filters is not None
+        rows = np.arange(len(members)).reshape(len(filters.windows), -1)
+        terms = self._convolutions(filters, rows, np.ones(rows.shape[1]))
+        return self._append(torch.zeros(len(members), dtype=torch.float64), terms)
 
     def _products(self, members: np.ndarray, depth: int) -> int:
         left, right = self.atoms.operands(members).T
@@ -140,6 +174,10 @@ class _Assembly:
         return f"{kind} {self._counts[kind] - 1}"
 
 
+def _split(members: np.ndarray, keys: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    return [(key, members[keys == key]) for key in np.unique(keys).tolist()]
+
+
 def _weights(matrix: sparse.csc_array, table: np.ndarray) -> torch.Tensor | Operator:
     """[out, neuron, basis] the columns that ``table`` names. An elementwise layer keeps only its diagonal."""
     chosen, used = matrix[:, table.ravel()], (table != NONE).ravel()
@@ -188,6 +226,8 @@ def _survey(atoms: Atoms, output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             continue
         members = members if step.op == NORMALISED else members[live[members]]
         live[atoms.operands(members)["atom"]] = True
+        if step.filters is not None:
+            live[step.filters.windows] = placed[atoms["root"][step.filters.windows]] = True
         if step.op != SUM:
             placed[atoms["root"][members]] = True
         if step.op in _PARTIAL:

@@ -6,6 +6,7 @@ root.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,7 @@ from ...numerics.rounding import ROUNDING
 from .forms import FORM, NONE, distinct, make
 from .ranges import TRUTHS, range_of
 
-INPUT, SUM, PRODUCT, NORMALISED = "Input", "Sum", "Product", "Normalised"
+INPUT, SUM, PRODUCT, NORMALISED, FILTERED = "Input", "Sum", "Product", "Normalised", "Filtered"
 #: The templates of constants and of neurons.
 CONSTANT, VARIABLE = 0, 1
 
@@ -47,6 +48,15 @@ _FACTS = np.dtype(
 )
 
 
+class Filters(NamedTuple):
+    """The sums Σ_c weight[f, c] · windows[w, c] for every window w and filter f, without their summands written out."""
+
+    #: [window, cell] atoms, with NONE for padding.
+    windows: np.ndarray
+    #: [filter, cell].
+    weight: np.ndarray
+
+
 @dataclass(frozen=True)
 class Step:
     """Consecutive atoms made by one operator."""
@@ -54,6 +64,7 @@ class Step:
     op: str
     atoms: range
     kind: Normalisation | None = None
+    filters: Filters | None = None
 
 
 class Atoms:
@@ -67,6 +78,8 @@ class Atoms:
         self.assumptions: set[str] = set()
         #: Whether a comparison or a rounding reads the result of arithmetic, whose constants may have been folded.
         self.folded_before_test = False
+        #: Whether a logarithm, a root or a divisor depends on a softmax.
+        self.softmax_is_magnified = False
         self._facts, self._operands, self._used = np.zeros(inputs + 1, _FACTS), np.zeros(0, FORM), 0
         self._templates: dict[tuple[str, bytes], int] = {}
         self._known: dict[tuple[str, bool, Normalisation | None, tuple[int, ...], int], np.ndarray] = {}
@@ -116,6 +129,18 @@ class Atoms:
             self.steps.append(step)
             self._known[key] = np.array(step.atoms)
         return make(self._known[key][which])
+
+    def add_filtered(self, filters: Filters) -> np.ndarray:
+        """Atoms [window, filter] for the results of the filters. They are neurons, and have no operands."""
+        count, read = len(filters.windows) * len(filters.weight), filters.windows
+        step, facts = Step(FILTERED, range(len(self), len(self) + count), filters=filters), np.zeros(count, _FACTS)
+        facts["step"], facts["root"], facts["template"] = len(self.steps), step.atoms, VARIABLE
+        facts["lower"], facts["upper"] = -np.inf, np.inf
+        # A sum in a window is never opened, so it must be a layer earlier.
+        facts["depth"] = (self["depth"] + (self["is_sum"] & (self["template"] == VARIABLE)))[read].max()
+        self._facts = _stored(self._facts, len(self), facts)
+        self.steps.append(step)
+        return np.array(step.atoms).reshape(len(read), -1)
 
     def flatten(self, forms: np.ndarray, keep: np.ndarray | None = None) -> sparse.csr_array:
         """[row, atom] coefficients of the row sums of ``forms`` [row, operand], with the constant in column NONE.

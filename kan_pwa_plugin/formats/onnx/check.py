@@ -1,5 +1,6 @@
 """Compare a network with onnxruntime, allowing for the rounding of the model's own type and no more."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -14,7 +15,8 @@ from ..breaks import break_probes
 from .lookup import INDEX_INSIDE
 from .replay import Session
 
-_POINTS = 16
+#: Per box. A very wide network gets fewer, each of which tries many more values.
+_POINTS, _FEWEST_POINTS = 16, 4
 #: Centre and radius of each box sampled. The positive ones are for models with logarithms and roots.
 _BOXES = ((0.0, 0.1), (0.0, 1.0), (0.0, 3.0), (0.0, 10.0), (0.5, 0.5), (5.0, 4.0))
 _FAR_BOXES = ((-0.5, 0.5), (-5.0, 4.0), (100.0, 50.0), (-100.0, 50.0), (1e4, 5e3))
@@ -32,10 +34,10 @@ def compare(network: Network, session: Session) -> bool:
     random = np.random.default_rng(0)
     # Some of onnxruntime's float64 kernels keep their attributes, or compute, in float32.
     epsilon = float(max(np.finfo(session.signature.dtype).eps, np.finfo(np.float32).eps))
-    compared = False
+    compared, count = False, min(_POINTS, max(_FEWEST_POINTS, network.batch_size // 16))
     for boxes in (_BOXES, _FAR_BOXES):
         for centre, radius in boxes:
-            x = random.uniform(centre - radius, centre + radius, (_POINTS, network.inputs))
+            x = random.uniform(centre - radius, centre + radius, (count, network.inputs))
             x = x.astype(session.signature.dtype).astype(np.float64)
             theirs = _where_it_runs(network, session, x)
             if INDEX_INSIDE not in network.assumptions:
@@ -55,8 +57,9 @@ def _check_breaks(network: Network, session: Session, epsilon: float) -> None:
     x, ours, theirs = _both(network, session, x)
     wrong = np.abs(ours - theirs) > _ROUNDINGS * epsilon * np.abs(ours)
     x, ours, theirs, wrong = (part[wrong.any(1)] for part in (x, ours, theirs, wrong))
-    if len(x):
-        wrong &= np.abs(ours - theirs) > _ROUNDINGS * _rounding_effect(network, x, ours, epsilon)
+    effects = _rounding_effects(network, x, ours, epsilon)
+    while wrong.any() and (effect := next(effects, None)) is not None:
+        wrong &= np.abs(ours - theirs) > _ROUNDINGS * effect
     random = np.random.default_rng(0)
     for point in np.flatnonzero(wrong.any(1)):
         nearby = x[point] * (1 + _NEARBY * random.uniform(-1, 1, (_NEIGHBOURS, network.inputs)))
@@ -119,26 +122,25 @@ def _check_values(network: Network, x: np.ndarray, theirs: np.ndarray, epsilon: 
     error = np.abs(np.where(defined, ours, 0) - np.where(defined, theirs, 0))
     wrong = error > _ROUNDINGS * epsilon * np.abs(ours)
     strays = min(_STRAYS, defined.any(1).sum() // 2)
-    if wrong.any(1).sum() > strays:
-        wrong &= error > _ROUNDINGS * _rounding_effect(network, x, ours, epsilon)
+    effects = _rounding_effects(network, x, ours, epsilon)
+    while wrong.any(1).sum() > strays and (effect := next(effects, None)) is not None:
+        wrong &= error > _ROUNDINGS * effect
     if wrong.any(1).sum() > strays:
         point, out = np.unravel_index(np.argmax(error * wrong), error.shape)
         raise _mismatch(x[point], ours[point], theirs[point], int(out))
     return bool(defined.any())
 
 
-def _rounding_effect(network: Network, x: np.ndarray, y: np.ndarray, epsilon: float) -> np.ndarray:
-    """[batch, outputs] how far the outputs move when every node is disturbed by about one rounding."""
+def _rounding_effects(network: Network, x: np.ndarray, y: np.ndarray, epsilon: float) -> Iterator[np.ndarray]:
+    """[batch, outputs] in a few trials, how far the outputs move when every node is disturbed by about one rounding."""
     generator = torch.Generator().manual_seed(0)
-    effect = np.zeros_like(y)
     for _ in range(_TRIALS):
         values: list[Tensor] = []
         for node in network.nodes:
             value = node.evaluate(values) if values else torch.from_numpy(x)
             noise = torch.randn(value.shape, generator=generator, dtype=torch.float64)
             values.append(value + epsilon * noise * _magnitude(node, value, values))
-        effect = np.maximum(effect, np.abs(values[-1].numpy() - y))
-    return effect
+        yield np.abs(values[-1].numpy() - y)
 
 
 def _magnitude(node: Node, value: Tensor, earlier: list[Tensor]) -> Tensor:

@@ -12,8 +12,9 @@ from .sums import total
 
 _MOST_PAIRED = 64  # with more classes the differences would be too many
 # A difference is capped here. That moves a probability by under 10⁻¹⁴⁷, which every bound's allowance for underflow
-# covers.
+# covers. There is no cap if a later operator is one of those that can magnify so small a number.
 _LARGEST_DIFFERENCE = 340.0
+MAGNIFYING = ("Log", "Div", "Reciprocal", "Pow", "Sqrt")
 
 
 def logits_of(call: Call) -> np.ndarray:
@@ -42,7 +43,8 @@ def _softmax(call: Call) -> np.ndarray:
         y = call("Sigmoid", call("Sub", z, z[..., ::-1]))
     else:
         differences = call("Sub", z[..., (np.arange(count)[:, None] + np.arange(1, count)) % count], z[..., None])
-        odds = total(call.atoms, call("Exp", call("Min", differences, _LARGEST_DIFFERENCE)), (z.ndim,))
+        capped = differences if call.atoms.softmax_is_magnified else call("Min", differences, _LARGEST_DIFFERENCE)
+        odds = total(call.atoms, call("Exp", capped), (z.ndim,))
         y = call("Reciprocal", call("Add", odds, 1.0))
     return y.reshape(call.x.shape) if call.opset < 13 else np.moveaxis(y, -1, call.get("axis", -1))
 

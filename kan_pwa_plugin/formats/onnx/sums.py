@@ -5,9 +5,12 @@ import math
 import numpy as np
 
 from .algebra import apply, one_root
-from .atoms import ALGEBRAIC, SMOOTH, SUM, Atoms
+from .atoms import ALGEBRAIC, SMOOTH, SUM, Atoms, Filters
 from .forms import NONE, affine, checked_shape, compact, distinct, is_traced, make
 from .ranges import TRUTHS
+
+#: Up to so many products, a weight that many sums share is written out for each of them.
+_MOST_WRITTEN_OUT = 2**18
 
 
 def contract(atoms: Atoms, x: np.ndarray, y: np.ndarray, count: int) -> np.ndarray:
@@ -15,9 +18,29 @@ def contract(atoms: Atoms, x: np.ndarray, y: np.ndarray, count: int) -> np.ndarr
     shape = np.broadcast_shapes(x.shape, y.shape)[: x.ndim - count]
     summed = tuple(range(len(shape), x.ndim))
     x, y = (compact(value, summed) for value in sorted((x, y), key=is_traced, reverse=True))
+    if is_traced(x) and not is_traced(y) and (filtered := _filtered(atoms, x, y, len(shape))) is not None:
+        return np.broadcast_to(filtered, shape)
     checked_shape(x.shape, y.shape)
     terms = affine(x, y) if is_traced(x) and not is_traced(y) else apply(atoms, "Mul", x, y)
     return np.broadcast_to(total(atoms, terms, summed), shape)
+
+
+def _filtered(atoms: Atoms, x: np.ndarray, y: np.ndarray, rank: int) -> np.ndarray | None:
+    """The same, if it applies the filters ``y`` to many windows ``x``. The first ``rank`` axes are not summed."""
+    own, others = x.shape[:rank], y.shape[:rank]
+    if x.size * math.prod(others) <= _MOST_WRITTEN_OUT or math.prod(own) == 1 or x.shape[rank:] != y.shape[rank:]:
+        return None
+    if any(min(pair) > 1 for pair in zip(own, others, strict=True)):  # a convolution in groups
+        return None
+    windows, weight = x.reshape(math.prod(own), -1), y.reshape(math.prod(others), -1)
+    inside = windows["atom"] != NONE
+    scale = np.take_along_axis(windows["scale"], inside.argmax(0)[None], 0)
+    if (inside & (windows["scale"] != scale)).any() or one_root(atoms, windows).any():
+        return None
+    results = atoms.add_filtered(Filters(windows["atom"].copy(), weight * scale))
+    sums = atoms.add(SUM, make(results, 1.0, windows["offset"] @ weight.T).reshape(-1, 1), neurons=True)
+    order = [axis for pair in zip(range(rank), range(rank, 2 * rank), strict=True) for axis in pair]
+    return sums.reshape(*own, *others).transpose(order).reshape(np.broadcast_shapes(own, others))
 
 
 def total(atoms: Atoms, x: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:

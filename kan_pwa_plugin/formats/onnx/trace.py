@@ -54,6 +54,8 @@ class _State:
     types: dict[str, np.dtype] = field(default_factory=dict)
     #: The values whose constants may have been rounded on the way.
     folded: set[str] = field(default_factory=set)
+    #: The values that depend on a softmax.
+    after_softmax: set[str] = field(default_factory=set)
     #: The first row of each softmax's operand, and of its result.
     softmaxes: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
 
@@ -75,10 +77,13 @@ def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarr
         shape = checked_shape(signature.shape_for(rows))
     except (Unreadable, ValueError) as error:
         raise ModelError(f"cannot read the input {signature.name!r}: {error}") from error
-    atoms = Atoms(inputs, signature.dtype)
     sample = make(np.arange(1, inputs + 1)).reshape(signature.shape)
-    state = _State(atoms, opset, Undefined(atoms), Clamps(atoms))
-    (output,) = _run(graph, {signature.name: np.broadcast_to(sample, shape)}, state)
+    for magnified in False, True:  # that shows only after the softmax has been read
+        atoms = Atoms(inputs, signature.dtype)
+        atoms.softmax_is_magnified, state = magnified, _State(atoms, opset, Undefined(atoms), Clamps(atoms))
+        (output,) = _run(graph, {signature.name: np.broadcast_to(sample, shape)}, state)
+        if not atoms.softmax_is_magnified:
+            break
     if not isinstance(output, np.ndarray) or not output.size or output.size % rows:
         raise ModelError("the model mixes the rows of a batch, or its output is not a tensor with one row for each")
     output = as_forms(output).reshape(rows, -1)[0]
@@ -124,6 +129,7 @@ def _results(node: NodeProto, values: dict[str, Any], state: _State) -> list[Any
         call = Call(op, inputs, attributes, outputs, state.opset, state.atoms, dtype, ends)
         state.clamps.follow(node, dtype)
         _follow_folding(node, call, state)
+        _follow_softmax(node, call, state)
         if op == "If":
             branch = attributes["then_branch" if call.constant(0) else "else_branch"]
             chosen = _run(branch, values, state)
@@ -156,6 +162,14 @@ def _follow_folding(node: NodeProto, call: Call, state: _State) -> None:
     tests = call.op in _JUMPING or (whole and call.op in ("Cast", "CastLike"))
     if tests and any(map(_varies, call.inputs)) and (inherited or (call.op == "Mod" and not whole)):
         state.atoms.folded_before_test = True
+
+
+def _follow_softmax(node: NodeProto, call: Call, state: _State) -> None:
+    if (call.op == "Softmax" or state.after_softmax.intersection(_names_read(node))) and any(map(_varies, call.inputs)):
+        state.after_softmax.update(node.output)
+    magnified = node.input[call.op == "Div" :][:1]  # of a quotient, the divisor
+    if call.op in softmax.MAGNIFYING and state.after_softmax.intersection(magnified):
+        state.atoms.softmax_is_magnified = True
 
 
 def _varies(value: Any) -> TypeGuard[np.ndarray]:

@@ -44,7 +44,7 @@ class _Script:
         self._scalars: dict[str, int] = {}
         self._network: str | None = None
         self._tensors: dict[str, list[Declaration]] = {"input": [], "output": []}
-        self._networks: dict[str, int] = {}
+        self._networks: dict[str, tuple[int, ...]] = {}
         self._ended = False
 
     def run(self, command: Group) -> None:
@@ -107,7 +107,10 @@ class _Script:
                 raise Fault(command.line, "a network may declare inputs and outputs; hidden nodes are not supported")
             self._tensors[str(part[0]).removeprefix("declare-")].append(_declaration(part))
         names = [tensor.name for tensors in self._tensors.values() for tensor in tensors]
-        self._networks[command[1]] = sum(tensor.size for tensor in self._tensors["input"][before[0] :])
+        self._networks[command[1]] = tuple(
+            sum(tensor.size for tensor in own[count:])
+            for own, count in zip(self._tensors.values(), before, strict=True)
+        )
         missing = any(len(own) == count for own, count in zip(self._tensors.values(), before, strict=True))
         if missing or len(set(names)) < len(names):
             raise Fault(command.line, "the network must declare an input and an output, all with different names")

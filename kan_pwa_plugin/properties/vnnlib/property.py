@@ -101,8 +101,9 @@ class Property:
     outputs: Declaration
     #: The name that a VNN-LIB 2.0 file gives its network. None for 1.0.
     network: str | None = None
-    #: For a property of several networks, each one's name and number of inputs. Their tensors lie side by side.
-    networks: tuple[tuple[str, int], ...] = ()
+    #: For a property of several networks, each one's name, and numbers of inputs and outputs. Their tensors lie side by
+    #: side.
+    networks: tuple[tuple[str, tuple[int, ...]], ...] = ()
 
     def disjuncts(self, deadline: Deadline = NEVER) -> list[Disjunct]:
         """The disjuncts that are not plainly empty, each with both ends of every input."""
