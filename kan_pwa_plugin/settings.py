@@ -38,6 +38,11 @@ class Settings:
     #: and the affine pass serves up to ``costly_short_range``.
     costly_node: int = 2**17
     costly_short_range: float = 2.0
+    #: A range of this width, relative to 1 plus its size, is a constant's. No backward pass is spent on it.
+    constant_width: float = 1e-9
+    #: Constants are folded in a network of at least so many neurons, whose dense layers have at most so many weights.
+    fewest_folded: int = 512
+    largest_folded: int = 2**25
     #: Above this, a convolution's range comes from patches, and no dense form of it is made.
     costly_sparse_node: int = 2**25
     #: Patches go back through a node if their coefficients there, for all entries, are at most so many.

@@ -40,10 +40,37 @@ def descend(
     return best_x, best
 
 
-def affordable_starts(network: Network, objectives: int) -> int:
+def seek_zero(
+    violation: Callable[[Tensor], Tensor], region: Region, x: Tensor, steps: int, deadline: Deadline
+) -> tuple[Tensor, Tensor]:
+    """Like :func:`descend`, for the worst violation of several constraints, where any negative value will do.
+
+    Each step goes a little beyond where the worst constraint's tangent plane is met: the relaxation method of Motzkin
+    and Schoenberg (1954). Unlike Rprop, that follows a narrow valley between two constraints.
+    """
+    best_x, best = x, torch.full_like(x[:, 0], torch.inf)
+    for step in range(steps):
+        with torch.enable_grad():
+            value = violation(variable := x.detach().requires_grad_())
+            better = (value < best) & region.contains(x)
+            best_x, best = torch.where(better.unsqueeze(1), x, best_x), torch.where(better, value.detach(), best)
+            if (best < 0).any() or deadline.passed or not value.requires_grad:
+                break
+            gradient = torch.autograd.grad(value.sum(), variable, materialize_grads=True)[0].nan_to_num()
+        free = torch.where(gradient > 0, x > region.box.lower, x < region.box.upper)
+        gradient = gradient * region.box.width * free
+        move = (1.5 * value.detach().unsqueeze(1) * gradient / gradient.square().sum(1, keepdim=True)).nan_to_num(
+            0, 0, 0
+        )
+        longest = 0.1 * 0.95**step  # of the box's width
+        x = region.repair(x - move * (longest / move.abs().amax(1, keepdim=True)).clamp(max=1) * region.box.width)
+    return best_x, best
+
+
+def affordable_starts(network: Network, objectives: int, most: int = 48) -> int:
     """How many starts to give each objective, so that a step costs about the same on any network."""
     values = sum(network.nodes[source].size * edges.size for source, edges in network.outgoing.items()) + network.inputs
-    return min(48, max(2, SETTINGS.attack_elements // (values * objectives)))
+    return min(most, max(2, SETTINGS.attack_elements // (values * objectives)))
 
 
 class Incumbents:

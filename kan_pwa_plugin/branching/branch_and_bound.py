@@ -46,11 +46,15 @@ class BranchAndBound:
         ``semidefinite`` says that this bound has paid on the root.
         """
         cut, start = cuts or (root, CHORDS)
+        #: A kind that gets most of the time whatever it promises. On a ReLU network with few inputs, splitting neurons
+        #: has the better bound for long, but splitting inputs nearly always finishes first.
+        self._favoured: Trees | None = None
         if (code := compiled(cut.network, deadline)) and (plain := compiled(root.network, deadline)):
             few = has_few_inputs(root.ranges[0])
             self._kinds: list[Trees] = [CompiledSplitting(code, cut, objective, bounds, memory // (1 + few), start)]
             if few:
                 self._kinds.append(CompiledSplitting(plain, root, objective, bounds, memory // 2, inputs_only=True))
+                self._favoured = self._kinds[-1] if root.network.piecewise_linear else None
             return
         other: type[InputSplitting | StatisticSplitting] | None = InputSplitting if suits(root) else None
         if other is None and semidefinite and statistics_of(root.network):
@@ -90,7 +94,8 @@ class BranchAndBound:
         for kind, unfinished, seconds, forecasts in opened:
             for spec in (spec for spec in sorted(unfinished) if bounds[spec] < cutoffs[spec]):
                 best = min(others[spec] for _, left, _, others in opened if spec in left)
-                share = max(SETTINGS.least_share, (best / forecasts[spec]) ** 2) * _gap(bounds[spec], cutoffs[spec])
+                promise = (best / forecasts[spec]) ** 2 if self._favoured is None else float(kind is self._favoured)
+                share = max(SETTINGS.least_share, promise) * _gap(bounds[spec], cutoffs[spec])
                 turns.append((share / seconds[spec] if seconds[spec] else math.inf, kind, spec))
         return [(kind, spec) for _, kind, spec in sorted(turns, key=lambda turn: -turn[0])]
 

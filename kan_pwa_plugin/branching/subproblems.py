@@ -98,7 +98,7 @@ class Bounder:
             if worth_an_interval(network, index):
                 bounds = bounds.meet(relaxation.interval(index))
                 if self._few_inputs and network.worth_tightening(index):
-                    bounds = bounds.meet(linear_range(relaxation, index, deadline=deadline))
+                    bounds = bounds.meet(linear_range(relaxation, index, bounds, deadline=deadline))
                 bounds = relaxation.uncrossed(bounds, known)
             relaxation.append(bounds, self._table(index, bounds) if index in network.outgoing else None)
         return relaxation

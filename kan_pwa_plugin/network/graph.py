@@ -37,6 +37,7 @@ class Network:
         assumptions: What the file did not record and had to be assumed, one sentence each.
         nodes: The graph, in order from the input to the output. Its classes are internal.
         original: The self-contained ONNX model that this was read from, if any. Counterexamples are replayed on it.
+        logits: If the model ends in a softmax or a log-softmax of all its outputs, the network up to there.
         fingerprint: A hash of what ``load`` was given. A network derived from this one has none.
 
     Examples:
@@ -50,8 +51,6 @@ class Network:
     assumptions: tuple[str, ...] = ()
     original: bytes | None = None
     fingerprint: str | None = field(default=None, init=False)
-    #: If the model ends in a softmax or a log-softmax of all its outputs: the network up to there. Nor is this passed
-    #: on.
     logits: "Network | None" = field(default=None, init=False)
 
     def __post_init__(self) -> None:

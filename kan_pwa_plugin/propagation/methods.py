@@ -67,7 +67,7 @@ def relax(
             bounds = bounds.meet(patch_range(relaxation, index, bounds, deadline))
         if tightened:
             steps = 0 if costly else method.hidden_steps
-            bounds = bounds.meet(linear_range(relaxation, index, steps, deadline, None if steps else zonotopes))
+            bounds = bounds.meet(linear_range(relaxation, index, bounds, steps, deadline, None if steps else zonotopes))
             steps = method.quadratic_steps if _is_a_variance(network, index) else method.hidden_quadratic_steps
             if steps and not deadline.passed:
                 bounds = bounds.meet(_quadratic_range(relaxation, index, steps, deadline))
@@ -145,10 +145,10 @@ def _quadratic_range(relaxation: Relaxation, index: int, steps: int, deadline: D
     return as_range(tighten(relaxation, both_sides(relaxation, index), CHORDS, steps, deadline)[0])
 
 
-def both_sides(relaxation: Relaxation, index: int) -> Objective:
-    """Every entry of a node, then every entry negated."""
-    size = relaxation.network.nodes[index].size
-    identity = torch.eye(size, dtype=torch.float64, device=relaxation.ranges[0].lower.device)
+def both_sides(relaxation: Relaxation, index: int, entries: Tensor | None = None) -> Objective:
+    """Every entry of a node, or the given ``entries``, and then the same negated."""
+    every = torch.arange(relaxation.network.nodes[index].size, device=relaxation.ranges[0].lower.device)
+    identity = ((every if entries is None else entries).unsqueeze(1) == every).double()
     return Objective(index, torch.cat([identity, -identity])[None])
 
 
@@ -169,23 +169,35 @@ def loose_boxes(network: Network, box: Interval, objective: Objective, x: Tensor
 
 
 def linear_range(
-    relaxation: Relaxation, index: int, steps: int = 0, deadline: Deadline = NEVER, zonotopes: Zonotopes | None = None
+    relaxation: Relaxation,
+    index: int,
+    known: Interval,
+    steps: int = 0,
+    deadline: Deadline = NEVER,
+    zonotopes: Zonotopes | None = None,
 ) -> Interval:
-    """Bounds [box, size] on every entry of a node by backward passes; infinite where the deadline cut them off."""
+    """Bounds [box, size] on a node by backward passes. They are infinite where there was nothing to gain over
+    ``known``, or no time.
+    """
     short = None if zonotopes is None or deadline.passed else zonotopes.suit(index).unsqueeze(1)
     if zonotopes is not None and short is not None and short.any():
         quick = zonotopes.range(index)
         if short.all():
             return quick
-        slow = linear_range(relaxation, index, steps, deadline)
+        slow = linear_range(relaxation, index, known, steps, deadline)
         return Interval(quick.lower.where(short, slow.lower), quick.upper.where(short, slow.upper))
-    parts = [
-        part.specs.new_full((len(relaxation.ranges[0].lower), part.specs.shape[1]), -torch.inf)
-        if deadline.passed
-        else best_slopes(relaxation, part, steps, deadline)[0]
-        for part in in_parts(relaxation, both_sides(relaxation, index))
-    ]
-    return as_range(torch.cat(parts, 1))
+    wanted = relaxation.worth_a_pass(index, known)
+    entries = wanted.any(0).nonzero()[:, 0]
+    least = known.lower.new_full((len(wanted), 2, wanted.shape[1]), -torch.inf)
+    if len(entries):
+        parts = [
+            part.specs.new_full((len(wanted), part.specs.shape[1]), -torch.inf)
+            if deadline.passed
+            else best_slopes(relaxation, part, steps, deadline)[0]
+            for part in in_parts(relaxation, both_sides(relaxation, index, entries))
+        ]
+        least = least.index_copy(2, entries, torch.cat(parts, 1).unflatten(1, (2, -1)))
+    return as_range(least.masked_fill(~wanted.unsqueeze(1), -torch.inf).flatten(1))
 
 
 def best_slopes(

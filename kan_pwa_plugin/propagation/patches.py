@@ -26,7 +26,7 @@ def patch_range(relaxation: Relaxation, index: int, known: Interval, deadline: D
     operators = _operators(relaxation, index)
     least = known.lower.new_full((len(known.lower), 2, known.lower.shape[1]), -torch.inf)
     groups = max((operator.row_groups for operator in operators), key=lambda rows: rows.shape[1]) if operators else None
-    for box, bends in enumerate(_bends(relaxation, index, known) if groups is not None else ()):
+    for box, bends in enumerate(relaxation.worth_a_pass(index, known) if groups is not None else ()):
         assert groups is not None
         # The entries that are worth a pass come first in their group, and groups with equally many go together.
         rows = groups.gather(1, bends[groups].byte().argsort(dim=1, descending=True, stable=True))
@@ -47,16 +47,6 @@ def _operators(relaxation: Relaxation, index: int) -> list[Operator]:
         return []
     operators = [*(term.operator for term in layer.linear), *relaxation.network.incoming[index].values()]
     return operators if all(operator.is_local for operator in operators) else []
-
-
-def _bends(relaxation: Relaxation, index: int, known: Interval) -> Tensor:
-    """[box, size] False for entries such as a stable ReLU, whose curves are linear on their whole range."""
-    edges = relaxation.network.outgoing.get(index)
-    if edges is None or not edges.kinked:
-        return torch.ones_like(known.lower, dtype=torch.bool)
-    lower, upper = known.lower.unsqueeze(-1), known.upper.unsqueeze(-1)
-    kinks = [basis.kinks for basis in edges.bases if basis.kinks is not None]
-    return torch.stack([((lower < own) & (own < upper)).any(-1) for own in kinks]).any(0)
 
 
 def _both_sides(relaxation: Relaxation, index: int, box: int, rows: Tensor) -> Tensor:

@@ -16,6 +16,11 @@ from .grids import grid
 from .tables import Table
 
 
+def varies(bounds: Interval) -> Tensor:
+    """False for the entries whose range is as narrow as that of a constant."""
+    return bounds.width > SETTINGS.constant_width * (1 + bounds.magnitude).clamp(max=1e100)
+
+
 @dataclass(eq=False)
 class Relaxation:
     """What is known about a network over some boxes. It grows node by node, through :meth:`append`."""
@@ -76,10 +81,7 @@ class Relaxation:
         node, curves, merged = self.network.nodes[index], [], []
         for source, operator in self.network.incoming[index].items():
             if coarse:
-                table = self.tables[source]
-                each = Interval(
-                    (table.values - table.errors).amin(-1).flatten(1), (table.values + table.errors).amax(-1).flatten(1)
-                )
+                each = Interval(*(side.flatten(1) for side in self.tables[source].each))
                 middle, radius = operator.apply(each.middle), operator.absolute.apply(each.width / 2)
                 curves.append(Interval(middle - radius, middle + radius))
                 continue
@@ -90,6 +92,17 @@ class Relaxation:
                 beside = sum((term.weight for term in terms), beside)
             curves.append(self.tables[source].sum_ranges(operator, weight, beside))
         return total(node.interval(self.ranges, self.rounding * self.size_of_terms(index), merged), *curves)
+
+    def worth_a_pass(self, index: int, bounds: Interval) -> Tensor:
+        """[box, size] False for the entries of a node that gain nothing from a range narrower than ``bounds``: those
+        that the box leaves constant, and those whose curves are linear on all of it, like a stable ReLU.
+        """
+        edges = self.network.outgoing.get(index)
+        if edges is None or not edges.kinked or any(index in n.sources and not n.is_affine for n in self.network.nodes):
+            return varies(bounds)
+        lower, upper = bounds.lower.unsqueeze(-1), bounds.upper.unsqueeze(-1)
+        kinks = [basis.kinks for basis in edges.bases if basis.kinks is not None]
+        return varies(bounds) & torch.stack([((lower < own) & (own < upper)).any(-1) for own in kinks]).any(0)
 
     def linearised(self, index: int) -> Linearisation:
         if index not in self._linearisations:

@@ -84,6 +84,11 @@ class Table:
         """[box, neuron, row, 2] the rows at the ends of the range."""
         return self.rows[..., :: self.rows.shape[-1] - 1]
 
+    @property
+    def each(self) -> Interval:
+        """[box, neuron, basis] the range of each basis function."""
+        return Interval((self.values - self.errors).amin(-1), (self.values + self.errors).amax(-1))
+
     @cached_property
     def peak(self) -> Tensor:
         """[box or 1, neuron, basis] the largest |value| plus the largest interpolation error."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..attack.gradient_search import affordable_starts, descend
+from ..attack.gradient_search import affordable_starts, descend, seek_zero
 from ..attack.region import Polytope, Region
 from ..branching.effort import Effort
 from ..branching.subproblems import has_few_inputs
@@ -21,6 +21,7 @@ from ..propagation.backward import Objective
 from ..propagation.methods import ALPHA_CROWN, CROWN, Method, bound_objective
 from ..propagation.relaxation import Relaxation
 from ..settings import SETTINGS
+from .folding import folded
 from .portfolio import BackgroundMilp, suits_milp
 from .root import Root, deepened, relaxed, tree_from
 
@@ -43,12 +44,22 @@ class LastRelaxation:
 
     def __init__(self, network: Network) -> None:
         self._network = network
+        self._folded: tuple[Interval, Network] | None = None
         self._last: tuple[Method, Relaxation] | None = None
         self.deep = False
 
-    def on(self, box: Interval, method: Method, deadline: Deadline) -> Relaxation:
-        if self._last is None or self._last[0] != method or not all(map(torch.equal, self._last[1].ranges[0], box)):
-            self._last = method, relaxed(self._network, box, method, deadline.share(0.5))
+    def network_on(self, box: Interval) -> Network:
+        """The network, without what the box leaves constant."""
+        if self._folded is None or not all(map(torch.equal, self._folded[0], box)):
+            self._folded = box, folded(self._network, box.to(self._network.device))
+        return self._folded[1]
+
+    def on(self, network: Network, box: Interval, method: Method, deadline: Deadline) -> Relaxation:
+        same = (
+            self._last is not None and self._last[0] == method and self._last[1].network.nodes[:2] == network.nodes[:2]
+        )
+        if self._last is None or not same or not all(map(torch.equal, self._last[1].ranges[0], box)):
+            self._last = method, relaxed(network, box, method, deadline.share(0.5))
             self.deep = False
         return self._last[1]
 
@@ -71,6 +82,8 @@ class Attempt:
             polytope = Polytope(self._on_inputs[~self._mixed], self._limit[~self._mixed])
             box = polytope.tighten(box)
         self._region = Region(box, polytope)
+        #: Whether counterexamples may lie in a narrow valley between constraints. With many inputs there is room.
+        self._narrow = int(self._mixed.sum()) > 1 and has_few_inputs(box)
         #: [row] the width of each row's range, and lower bounds on it among the traces that meet all rows.
         self._scale, self._bounds = torch.ones_like(self._limit), torch.full_like(self._limit, -torch.inf)
         self._generator = torch.Generator().manual_seed(index)
@@ -85,7 +98,7 @@ class Attempt:
         if not len(self._limit) or deadline.passed:
             return False
         method = self._suited(method)
-        relaxation = self._relaxed(relaxations.on(self._region.box, method, deadline))
+        relaxation = self._relaxed(relaxations.on(self._network, self._region.box, method, deadline))
         self._scale = relaxation.delivered[len(self._network.nodes)][0].nan_to_num(1, 1).clamp(min=1e-300)
         rows = Objective(len(self._network.nodes), torch.diag(torch.ones_like(self._limit))[None])
         self._bounds = bound_objective(relaxation, rows, method, deadline)[0].maximum(relaxation.ranges[-1].lower)[0]
@@ -97,7 +110,7 @@ class Attempt:
         box, polytope = self._region.box, self._region.polytope
         if polytope is not None and self._region.inside is None:
             self._region = Region(box, polytope, polytope.deepest_point(box))
-        starts = affordable_starts(self._network, 2)
+        starts = affordable_starts(self._network, 2, 192 if self._narrow else 48)
         return self._try(self._region.sample(16 * starts, self._generator), starts, deadline, 0.1)
 
     def branch(
@@ -110,7 +123,9 @@ class Attempt:
         deadline = effort.deadline
         if not len(self._limit):
             yield "unknown"
-        relaxation = self._relaxed(relaxations.on(self._region.box, method := self._suited(ALPHA_CROWN), deadline))
+        relaxation = self._relaxed(
+            relaxations.on(self._network, self._region.box, method := self._suited(ALPHA_CROWN), deadline)
+        )
         bounds = self._bounds
         # The row that is nearest to being refuted is minimised, subject to the others.
         nearness = ((bounds - self._limit) / self._scale).nan_to_num()
@@ -183,8 +198,11 @@ class Attempt:
         """Descend from the best ``starts`` of the points ``x``, and hand the promising ones to ``confirm``."""
         values = torch.cat([self._violation(part) for part in x.split(self._network.batch_size)]).nan_to_num(torch.inf)
         if starts:
-            chosen = values.topk(min(starts, len(x)), largest=False).indices
-            x, values = descend(self._violation, self._region, x[chosen], 40, deadline, stride)
+            x = x[values.topk(min(starts, len(x)), largest=False).indices]
+            if self._narrow:
+                x, values = seek_zero(self._violation, self._region, x, 40, deadline)
+            if not self._narrow or values.min() <= 1e-6:  # go on, away from the boundary
+                x, values = descend(self._violation, self._region, x, 40, deadline, stride)
         best = values.topk(min(8, len(x)), largest=False).indices
         if len(best) and self._mixed.any():
             point = x[best[0]]

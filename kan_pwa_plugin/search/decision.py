@@ -106,7 +106,7 @@ class _Decider:
 
     def _begin(self, index: int, case: Case, deadline: Deadline) -> bool:
         """Bound a case by CROWN, and if that fails attack it. True if a counterexample is found."""
-        attempts = [Attempt(self._network, index, case, self._confirm)]
+        attempts = [Attempt(self._relaxations.network_on(case.box), index, case, self._confirm)]
         try:
             attempts = [] if attempts[0].refuted_by(self._relaxations, CROWN, deadline) else attempts
         except DomainError:

@@ -58,7 +58,7 @@ def test_the_table_and_the_registry_cover_each_other():
 def test_module(name):
     assert documented(name)["module"] == "yes"
     model, example = FAMILIES[name](INPUTS, 0), example_input(name, INPUTS)
-    network = load_network(model, example_input=example if name == "image" else None)
+    network = load_network(model, example_input=example if name in ("image", "convolution") else None)
     assert network.input_shape == example.shape[1:]
     assert network.assumptions == ((FOLDED_JUMP,) if name == "elementwise" else ())
     assert_same(network, model, example.shape[1:])

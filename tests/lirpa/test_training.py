@@ -127,7 +127,7 @@ def test_the_example_certifies_more_after_certified_training(capsys):
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples/certified_training.py"))
     labels = torch.arange(330) % 2
     images = 0.5 + 0.09 * (2 * labels[:, None] - 1) * torch.ones(784)  # within the radius of each other
-    images[:, :60] = labels[:, None].float()
+    images[:, :35] = labels[:, None].float()
     results = example["compare"](images, labels, 3, 300)
     assert results["KAN, IBP"][0] == 1 and results["KAN, IBP"][1] > results["KAN, plain"][1]
 

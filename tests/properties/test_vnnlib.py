@@ -157,7 +157,7 @@ def test_a_sum_written_two_terms_at_a_time_has_no_depth():
         ("(declare-const X_0 Int)", "must read"),
         (HEAD_2 + "(assert (<= A[0,2] 1))", "not an element"),
         (HEAD_2 + "(assert (<= A[0,0] 1))", r"A\[0,0\] no lower"),
-        (HEAD_2 + HEAD_2, "one network"),
+        (HEAD_2 + HEAD_2, "each declared once"),
         (HEAD_2.replace("2.0", "3.0"), "versions"),
         (HEAD_2.replace("float32", "int64"), "int64"),
         (HEAD_2.replace("declare-output", "declare-hidden"), "hidden"),

@@ -24,6 +24,7 @@ LARGEST = 512 * MEBIBYTE
 _SAMPLE_NAMES = ("x", "inputs", "data", "images", "samples", "features", "x_test", "arr_0")
 _ID_NAMES = ("id", "index", "idx", "sample_id", "row_id", "row")
 _LABEL_NAMES = ("label", "labels", "class", "target", "targets", "y", "y_test", "arr_1")
+_QUOTIENT = r"([-+]?[0-9]+(?:\.[0-9]+)?)(?:\s*/\s*([0-9]+(?:\.[0-9]+)?))?"
 _DAMAGED = (ValueError, OSError, EOFError, MemoryError, OverflowError, RuntimeError, SyntaxError, TypeError)
 
 Array = NDArray[np.float64]
@@ -33,11 +34,6 @@ class DataSet(NamedTuple):
     #: [sample, inputs], and [sample] if the file has labels.
     samples: Array
     labels: Array | None
-
-
-_QUOTIENT = r"([-+]?[0-9]+(?:\.[0-9]+)?)(?:\s*/\s*([0-9]+(?:\.[0-9]+)?))?"
-
-Array = NDArray[np.float64]
 
 
 def read_vector(name: str, value: str, shape: tuple[int, ...]) -> Array:
