@@ -222,6 +222,8 @@ class Settings:
     kernel_most_density: float = 60.0
     #: The seconds that a round of branching should take.
     kernel_round: float = 0.04
+    #: The semidefinite ascent is compiled up to so many hidden neurons times unknowns. Beyond, matrix products win.
+    kernel_mixing: int = 2**18
     #: With ``device="auto"``, the GPU is taken from so many basis values in one step of the work.
     gpu_elements: int = 2**18
 

@@ -1,6 +1,6 @@
 """Compile the kernels once for each machine and version, and keep them on disk.
 
-Compiling takes about half a minute. A call with a time limit does not wait for that: it uses the torch code, and leaves
+Compiling takes up to a minute. A call with a time limit does not wait for that: it uses the torch code, and leaves
 the compiling to another process.
 """
 
@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 from ..clock import Deadline
 from ..progress import task
-from .layout import Program, Work
+from .layout import Lifted, Program, Work
 
 _LOADING_SECONDS = 2.0  # a call with less time than this leaves kernels on disk, since loading them takes part of it
 _COMPILING_SECONDS = 600  # after which a process that was compiling is taken for dead
@@ -31,6 +31,7 @@ _PLAIN = ("__init__", "compilation", "program", "running")  # no machine code co
 class Kernels(NamedTuple):
     bound_boxes: Any
     bound_subproblems: Any
+    choose_parameters: Any
 
 
 _loaded: list[Kernels | None] = []
@@ -91,15 +92,18 @@ def _load() -> Kernels | None:
         return None
     if numba.config.DISABLE_JIT:
         return None
-    entries, options = import_module(f"{__package__}.entries"), import_module(f"{__package__}.lanes").OPTIONS
+    entries, semidefinite, lanes = (
+        import_module(f"{__package__}.{name}") for name in ("entries", "semidefinite", "lanes")
+    )
+    functions = entries.bound_boxes, entries.bound_subproblems, semidefinite.choose_parameters
     before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder())
     try:
         with suppress(OSError):
             folder().mkdir(parents=True, exist_ok=True)
         kept = os.access(folder(), os.W_OK)
         compiled = [
-            numba.njit(signature, cache=kept, **options)(getattr(entries, name))
-            for name, signature in zip(Kernels._fields, _signatures(numba.types), strict=True)
+            numba.njit(signature, cache=kept, **lanes.OPTIONS)(function)
+            for function, signature in zip(functions, _signatures(numba.types), strict=True)
         ]
     finally:
         numba.config.CACHE_DIR = before
@@ -116,7 +120,9 @@ def _signatures(types: Any) -> list[tuple[Any, ...]]:
     special |= dict.fromkeys(("gradients", "choices", "gram", "vectors", "reach"), table)
     common = [types.NamedTuple([special.get(name, flat) for name in kind._fields], kind) for kind in (Program, Work)]
     common += [types.UniTuple(whole, 2), cube, whole[::1]]
+    lifted = types.NamedTuple([cube, table, table, flat, *2 * [whole[:, ::1]], *4 * [whole[::1]]], Lifted)
     return [
         (*common, whole, whole, cube, whole, cube, real[:, :, :, ::1]),
         (*common, whole, table, flat, whole, flat, flat, cube, table),
+        (lifted, flat, flat, flat, table, flat, table),
     ]

@@ -1,4 +1,4 @@
-"""The two kernels that Python calls. Each works through a range of rows, on one thread."""
+"""The two kernels that Python calls to bound a network. Each works through a range of rows, on one thread."""
 
 import math
 

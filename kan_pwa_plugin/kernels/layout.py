@@ -30,6 +30,8 @@ KEEP, INTERVALS, PASSES = -2, -1, 0
 MOST_POINTS = 1024
 #: The planes that the bundle method keeps.
 PLANES = 14
+#: The rows of memory that the semidefinite ascent needs.
+ASCENT_ROWS = 25
 
 
 class Program(NamedTuple):
@@ -97,3 +99,20 @@ class Work(NamedTuple):
     vectors: Array
     #: [neuron, input] how far each input moves a hidden neuron, if the inputs are being split.
     reach: Array
+
+
+class Lifted(NamedTuple):
+    """One box of ``semidefinite.lifting.Lifting``. The last axis of the first three is padded to whole vectors."""
+
+    #: [neuron, row, point], [hidden, symbol], [unknown, hidden] and [hidden].
+    table: Array
+    model: Array
+    mixing: Array
+    centre: Array
+    #: [neuron, residual] the symbols, and [neuron, feature] the positions among the kept features, or −1.
+    columns: Array
+    slots: Array
+    products: Array
+    left: Array
+    right: Array
+    free: Array

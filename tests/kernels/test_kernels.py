@@ -144,3 +144,20 @@ def test_without_numba_the_reference_serves(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
     network = rbf_network([2, 3, 1])
     assert np.array_equal(kp.bounds(network, -1, 1).upper, reference(network, -1, 1).upper)
+
+
+@pytest.mark.parametrize("name", ["wide", "deep", "fastkan", "pykan-products"])
+def test_the_semidefinite_ascent_gains_what_the_reference_gains(name):
+    shapes = {"wide": [12, 20, 2], "deep": [5, 6, 3, 1]}
+    network = rbf_network(shapes[name]) if name in shapes else family(name, 4)[1]
+    box = box_of(
+        network, torch.linspace(-0.6, 0.6, network.inputs) - 0.1, torch.linspace(-0.6, 0.6, network.inputs) + 0.1
+    )
+    ours = kp.bounds(network, box.lower[0], box.upper[0], "alpha-crown")
+    with SETTINGS.changed(kernel_mixing=0):
+        theirs = kp.bounds(network, box.lower[0], box.upper[0], "alpha-crown")
+    with SETTINGS.changed(semidefinite_most_hidden=0):
+        linear = kp.bounds(network, box.lower[0], box.upper[0], "alpha-crown")
+    assert_contains(ours, *attained(network, box))
+    assert width(linear) - width(ours) == pytest.approx(width(linear) - width(theirs), rel=0.05)
+    assert width(ours) < width(linear)

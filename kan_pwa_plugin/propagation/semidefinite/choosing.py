@@ -1,12 +1,17 @@
 """Choose the parameters by Adam, on a smoothed bound with few points in float32. Nothing here affects soundness."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import product
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...clock import Deadline
+from ...kernels.compilation import Kernels, kernels
+from ...kernels.layout import ASCENT_ROWS, LANES, Array, Lifted
 from ...numerics.eigenvalues import TopEigenpairs
 from ...numerics.rounding import UNDERFLOW
 from ...settings import SETTINGS
@@ -17,24 +22,33 @@ from .lifting import Lifting
 def choose(lifting: Lifting, effects: Tensor, steps: int, deadline: Deadline) -> Choice:
     """``effects`` [box, spec, symbol] are the objective's."""
     smoothed = _Smoothed(lifting, effects)
-    point = smoothed.start()
+    point, small = smoothed.start(), lifting.mixing[0].numel() <= SETTINGS.kernel_mixing
+    code = kernels(deadline) if SETTINGS.kernels and small and lifting.mixing.device.type == "cpu" else None
+    if code is not None:
+        point = smoothed.ascended_by(code, _schedule(steps), deadline)
     momentum, power = torch.zeros_like(point), torch.zeros_like(point)
-    for step in range(steps):
+    for temperature, rate, *_ in _schedule(steps) if code is None else ():
         if deadline.passed:
             break
-        gradient = smoothed.gradient(
-            point,
-            SETTINGS.first_temperature * (SETTINGS.last_temperature / SETTINGS.first_temperature) ** (step / steps),
-        )
+        gradient = smoothed.gradient(point, temperature)
         momentum.lerp_(gradient, 1 - SETTINGS.first_moment)
         power.lerp_(gradient.square(), 1 - SETTINGS.second_moment)
-        rate = SETTINGS.first_rate * (SETTINGS.last_rate / SETTINGS.first_rate) ** (step / steps)
-        rate *= (1 - SETTINGS.second_moment ** (step + 1)) ** 0.5 / (1 - SETTINGS.first_moment ** (step + 1))
         point.add_((momentum / power.sqrt()).nan_to_num_(0, 0, 0), alpha=rate)
     slopes, curvatures, weights, centres = (part.double() for part in smoothed.choice(point)[:4])
     slopes, curvatures = slopes * smoothed.scale, curvatures * smoothed.scale
     coefficients = effects + slopes @ lifting.hidden.effects
     return Choice(slopes, curvatures, weights, centres, coefficients[..., lifting.products], coefficients)
+
+
+def _schedule(steps: int) -> list[tuple[float, ...]]:
+    """For each step, its temperature and its rate, with Adam's correction. Then come the constants of the kernel."""
+    rows: list[tuple[float, ...]] = []
+    for step in range(steps):
+        cooled = SETTINGS.first_temperature * (SETTINGS.last_temperature / SETTINGS.first_temperature) ** (step / steps)
+        rate = SETTINGS.first_rate * (SETTINGS.last_rate / SETTINGS.first_rate) ** (step / steps)
+        rate *= (1 - SETTINGS.second_moment ** (step + 1)) ** 0.5 / (1 - SETTINGS.first_moment ** (step + 1))
+        rows.append((cooled, rate, SETTINGS.first_moment, SETTINGS.second_moment, SETTINGS.first_curvature))
+    return rows
 
 
 class _Smoothed:
@@ -63,6 +77,45 @@ class _Smoothed:
 
     def start(self) -> Tensor:
         return self._unit.new_zeros(*self._unit.shape[:2], sum(self._parts))
+
+    def ascended_by(self, code: Kernels, schedule: list[tuple[float, ...]], deadline: Deadline) -> Tensor:
+        """The point that the compiled ascent reaches. It takes one box and spec at a time."""
+
+        def padded(tensor: Tensor, mode: str = "constant") -> Array:
+            widths = [(0, 0)] * (tensor.ndim - 1) + [(0, -tensor.shape[-1] % LANES)]
+            return np.ascontiguousarray(np.pad(tensor.double().numpy(), widths, mode))  # type: ignore[call-overload]
+
+        lifting, (boxes, specs, hidden) = self._lifting, self._unit.shape
+        slots = np.full(lifting.features.shape[1:3], -1)
+        np.put(slots, lifting.kept.numpy(), np.arange(len(lifting.kept)))
+        columns, *indices = (
+            np.ascontiguousarray(own)
+            for own in (lifting.columns, lifting.products, lifting.left, lifting.right, lifting.free)
+        )
+        arrays = (
+            padded(self._table, "edge"),
+            padded(self._model),
+            padded(_single(lifting.mixing).mT),
+            self._centre[:, 0].double().numpy(),
+        )
+        goal, unit, weights = (
+            padded(self._goal),
+            *(own.double().contiguous().numpy() for own in (self._unit, self._weights)),
+        )
+        points, steps = np.zeros((boxes, specs, sum(self._parts))), np.array(schedule).reshape(-1, 5)
+        length = LANES * max(weights.shape[-1], hidden + LANES, 4 * LANES, goal.shape[-1] // LANES, arrays[0].shape[-1])
+
+        def ascend(at: tuple[int, int]) -> None:
+            if not deadline.passed:
+                table, model, mixing, centre = (own[at[0]] for own in arrays)
+                lifted = Lifted(table, model, mixing, np.ascontiguousarray(centre), columns, slots, *indices)
+                code.choose_parameters(
+                    lifted, goal[at], unit[at], weights[at], steps, points[at], np.zeros((ASCENT_ROWS, length))
+                )
+
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            list(pool.map(ascend, product(range(boxes), range(specs))))
+        return torch.from_numpy(points).float().nan_to_num_(0, 0, 0)
 
     def choice(self, point: Tensor) -> Choice:
         """This also moves ``point`` back within its bounds."""
