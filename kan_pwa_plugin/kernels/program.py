@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..bases.basis import Basis
 from ..bases.expression import Expr
-from ..bases.formulas import ACTIVATIONS
 from ..bases.gaussian import Gaussian
 from ..bases.recognise import expression_of
 from ..network.graph import Network
@@ -18,8 +17,7 @@ from ..settings import SETTINGS
 from . import layout as at
 from .layout import LANES, Array, Program, Work
 
-_LOGISTIC = {at.SILU: "silu", at.SIGMOID: "sigmoid", at.TANH: "tanh"}
-_LOGISTIC_SUPPORT = 20.0  # kernels.tables relies on it, and on a Gaussian's support
+_LOGISTIC_SUPPORT = 20.001  # kernels.tables relies on its being 20 after rounding, and on a Gaussian's support
 
 _programs: WeakKeyDictionary[Network, Program | None] = WeakKeyDictionary()
 
@@ -47,16 +45,32 @@ def _kind_of(basis: Basis) -> int | None:
         return at.GAUSSIAN
     if basis.pieces() is not None:
         return at.PIECES
-    expr = expression_of(basis) if type(basis).__module__.startswith("kan_pwa_plugin.") else None
-    return next(
-        (k for k, name in _LOGISTIC.items() if expr and basis.size == 1 and _same(expr, ACTIVATIONS[name])), None
-    )
+    return None if (logistic := _logistic(basis)) is None else logistic[0]
 
 
-def _same(one: Expr, other: Expr) -> bool:
-    """For an ``other`` without constants, whose products may have their factors either way round."""
-    orders = [other.args, other.args[::-1]] if other.op == "Mul" else [other.args]
-    return one.op == other.op and any(all(map(_same, one.args, args)) for args in orders)
+def _logistic(basis: Basis) -> tuple[int, Tensor] | None:
+    """For SiLU, sigmoid or tanh of a·z + b, as behind a batch norm: the kind, and a and b [neuron or 1, 2]."""
+    ours = type(basis).__module__.startswith("kan_pwa_plugin.") and basis.size == 1
+    if not ours or (expr := expression_of(basis)) is None:
+        return None
+    if expr.op in ("Sigmoid", "Tanh") and (line := _line(expr.args[0])) is not None:
+        return at.SIGMOID if expr.op == "Sigmoid" else at.TANH, line
+    for argument, gate in (expr.args, expr.args[::-1]) if expr.op == "Mul" else ():
+        line, other = _line(argument), _line(gate.args[0]) if gate.op == "Sigmoid" else None
+        if line is not None and other is not None and torch.equal(line, other):
+            return at.SILU, line
+    return None
+
+
+def _line(expr: Expr) -> Tensor | None:
+    """a and b of an expression that is written z · a + b, or a part of that."""
+    constants = {"Add": torch.zeros(1, 1, dtype=torch.float64), "Mul": torch.ones(1, 1, dtype=torch.float64)}
+    for op in constants:
+        if expr.op == op and (value := expr.args[1].value) is not None:
+            expr, constants[op] = expr.args[0], value
+    shift, scale = torch.broadcast_tensors(*constants.values())
+    usable = expr.op == "Variable" and (scale.abs() > 1e-100).all() and (shift.abs() < 1e9).all()
+    return torch.cat([scale, shift], 1) if usable else None
 
 
 def padded(count: int) -> int:
@@ -128,13 +142,18 @@ class _Builder:
         row, supports = 1, []
         for basis in bases:
             kind, breaks, degree = _kind_of(basis), 0, 0
-            data, support = torch.zeros(1, 0), Interval(*torch.tensor([[-_LOGISTIC_SUPPORT], [_LOGISTIC_SUPPORT]]))
             if isinstance(basis, Gaussian) and basis.support is not None:
                 data, support = torch.cat([basis.centres, 1 / basis.widths], -1).flatten(1), basis.support
             elif (pieces := basis.pieces()) is not None:
                 data = torch.cat([field.flatten(1) for field in pieces], 1)
                 support = Interval(pieces.breaks[:, 0], pieces.breaks[:, -1])
                 breaks, degree = pieces.breaks.shape[1], pieces.coefficients.shape[2] - 1
+            else:
+                logistic = _logistic(basis)
+                assert logistic is not None
+                data = logistic[1]
+                centre, reach = -data[:, 1] / data[:, 0], _LOGISTIC_SUPPORT / data[:, 0].abs()
+                support = Interval(centre - reach, centre + reach)
             assert kind is not None
             self._blocks.append(
                 [kind, row, basis.size, self._stored(data), data.shape[1] * (len(data) > 1), breaks, degree]

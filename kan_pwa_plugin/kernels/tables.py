@@ -54,7 +54,9 @@ def tabulate(program: Program, work: Work, node: int) -> None:
             elif basis[at.KIND] == at.PIECES:
                 _pieces(table, grid, basis, program.data, data, work.error[first:], stride, step, work.gram[0])
             else:
-                work.error[first] = _logistic(table, grid, basis, step, tails)
+                work.error[first] = _logistic(
+                    table, grid, basis, program.data[data], program.data[data + 1], step, tails
+                )
         _summarise(work, grid, own[at.FEATURE] + i, stride, rows, own[at.CURVED])
     work.table_end[node] = free if own[at.CURVED] else free + count * rows * stride
 
@@ -126,19 +128,24 @@ def _gaussians(
 
 
 @inlined
-def _logistic(table: Array, grid: Array, basis: Array, step: float, tails: bool) -> float:
-    """z·σ(z), σ(z) or tanh z = 2σ(2z) − 1, whose second derivatives are at most 0.5, 0.1 and 0.77. Return the error."""
+def _logistic(table: Array, grid: Array, basis: Array, scale: float, shift: float, step: float, tails: bool) -> float:
+    """t·σ(t), σ(t) or tanh t = 2σ(2t) − 1, of t = scale · z + shift. Return the error.
+
+    Their first derivatives are at most 1.1, and their second at most 0.5, 0.1 and 0.77.
+    """
     points, count, kind = grid[at.TABLE], grid[at.POINTS], basis[at.KIND]
     for p in range(0, count, LANES):
-        z = load(table, points + p)
-        value = 1.0 / (exp(smaller(larger(z * (-2.0 if kind == at.TANH else -1.0), -100.0), 100.0)) + 1.0)
+        t = fused(load(table, points + p), scale, shift)
+        value = 1.0 / (exp(smaller(larger(t * (-2.0 if kind == at.TANH else -1.0), -100.0), 100.0)) + 1.0)
         if kind == at.SILU:
-            value = value * larger(z, -100.0)
+            value = value * larger(t, -100.0)
         elif kind == at.TANH:
             value = fused(value, 2.0, -1.0)
         store(table, points + basis[at.ROW] * count + p, value)
     curvature = 0.5 if kind == at.SILU else 0.1 if kind == at.SIGMOID else 0.77
-    return curvature * step * step / 8 * _SAFETY + _BEYOND_LOGISTIC * tails + (2.0**-48 if kind == at.TANH else 1e-40)
+    size = abs(scale) * max(-table[points], table[points + count - 1]) + abs(shift)
+    rounding = (0.0 if scale == 1 and shift == 0 else 2.0**-50 * size) + (2.0**-48 if kind == at.TANH else 1e-40)
+    return curvature * (scale * step) ** 2 / 8 * _SAFETY + _BEYOND_LOGISTIC * tails + rounding
 
 
 @inlined

@@ -13,7 +13,9 @@ from torch import nn
 
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.abstraction.abstraction import form_of
+from kan_pwa_plugin.bases.expression import Z, apply, constant
 from kan_pwa_plugin.bases.polylines import Polylines
+from kan_pwa_plugin.bases.recognise import basis_for
 from kan_pwa_plugin.clock import NEVER, Deadline
 from kan_pwa_plugin.kernels import compilation, lanes
 from kan_pwa_plugin.kernels import layout as at
@@ -53,10 +55,20 @@ def polylines():
     )
 
 
-@pytest.mark.parametrize("name", [*FAMILIES, "polylines"])
+def behind_a_batch_norm():
+    t = Z * constant(torch.tensor([[0.02], [-7.0]])) + constant(torch.tensor([[3.0], [-40.0]]))
+    bases = [basis_for(own) for own in (t * apply("Sigmoid", t), apply("Sigmoid", t), apply("Tanh", t))]
+    curves = tuple(Curves(0, basis, torch.ones(1, 2, 1).double()) for basis in bases)
+    return kp.Network((Input((2,)), Layer(torch.zeros(1).double(), curves=curves)))
+
+
+BUILT = {"polylines": polylines, "behind a batch norm": behind_a_batch_norm}
+
+
+@pytest.mark.parametrize("name", [*FAMILIES, *BUILT])
 @given(st.floats(-30, 30), st.sampled_from([0, 1e-9, 1e-3, 0.3, 5, 200, 1e6]), st.sampled_from([0.3, 16]))
 def test_every_function_stays_within_its_error_of_its_table(name, centre, radius, density):
-    network = polylines() if name == "polylines" else family(name)[1]
+    network = BUILT[name]() if name in BUILT else family(name)[1]
     code, centre = compiled(network, NEVER), centre**3 / 900
     with SETTINGS.changed(kernel_density=density):
         kp.bounds(network, centre - radius, centre + radius)

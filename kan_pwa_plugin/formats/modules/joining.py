@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import chain, repeat
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +24,7 @@ class Joined(nn.Module):
         self.axes: list[int] = []
         with suppress(Exception), running_in(torch.float64):  # The user's code can raise anything, and will again.
             row = torch.cat([example[:1].flatten().double() for example in examples])
-            twin = working_copy(self, torch.float64)
+            twin = cast(Joined, working_copy(self, torch.float64))
             for few, more in zip(*(twin.results(row.repeat(count, 1)) for count in (2, 3)), strict=True):
                 self.axes.append(next((axis for axis in range(few.ndim) if few.shape[axis] != more.shape[axis]), 0))
 
