@@ -1,5 +1,6 @@
 """The ``kan-pwa`` command. Commands import the library when they run, so that help does not wait for torch."""
 
+import atexit
 import gc
 import io
 import sys
@@ -47,6 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")
     # The imports make a million objects and no garbage, which the collector would go through again and again.
     gc.set_threshold(200_000)
+    atexit.register(gc.freeze)  # and several times more as Python exits
     try:
         sys.exit(commands.main(arguments, "kan-pwa", standalone_mode=False) or 0)
     except click.exceptions.NoArgsIsHelpError as error:
