@@ -3,12 +3,14 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import cost, tightness
+from benchmarks import cost, speed, tightness
 
 SECTIONS = {
     "one-pass": tightness.one_pass,
     "searches": tightness.searches,
     "paper-mode": tightness.paper_mode,
+    "kernels": speed.kernels,
+    "convolutions": speed.convolutions,
     "tables": cost.tables,
     "scaling": cost.scaling,
     "batches": cost.batches,

@@ -24,7 +24,7 @@ from kan_pwa_plugin.progress import showing_progress
 @click.command()
 @click.option("--checkpoints", type=click.Path(exists=True, file_okay=False, path_type=Path), help="Do not train.")
 @click.option("--results", "folder", type=click.Path(path_type=Path), default="results/paper", show_default=True)
-@click.option("--quick", "is_quick", is_flag=True, help="Fewer radii and budgets, and brief training and searches.")
+@click.option("--quick", "is_quick", is_flag=True, help="Fewer boxes and budgets, and brief training and searches.")
 @click.option("--seconds", type=float, help="The limit of each search.  [default: 30, or 0.5 if quick]")
 @click.option("--only", type=click.Choice(list(BENCHMARKS)), multiple=True, help="Run this benchmark; may be repeated.")
 def main(checkpoints: Path | None, folder: Path, is_quick: bool, seconds: float | None, only: tuple[str, ...]) -> None:

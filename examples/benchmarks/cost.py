@@ -80,17 +80,18 @@ def scaling(folder: Path | None, _timeout: float) -> Iterator[Row]:
         "[168,16,6]": untrained([168, 16, 6]),
         "[840,32,30]": untrained([840, 32, 30]),
         "mnist": named(folder, "mnist", [784, 64, 10], count=5),
+        "[784,64,10] with LayerNorm": untrained([784, 64, 10], default=True),
+        "[7840,64,10] with LayerNorm": untrained([7840, 64, 10], default=True),
     }
     for name, network in networks.items():
         splines = sum(term.weight[..., 0].numel() for layer in network.layers.values() for term in layer.curves)
-        for work in "crown", "alpha-crown", "abstract":
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                yield {
-                    "network": name,
-                    "splines": splines,
-                    "work": work,
-                    **pool.submit(_measured, network, work).result(),
-                }
+        for work in ("crown", "alpha-crown", "abstract")[: 3 if network.only_layers else 2]:
+            yield {"network": name, "splines": splines, "work": work, **in_a_new_process(_measured, network, work)}
+
+
+def in_a_new_process(function: Callable[..., Row], *arguments: object) -> Row:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def batches(folder: Path | None, _timeout: float) -> Iterator[Row]:
@@ -116,17 +117,23 @@ def batches(folder: Path | None, _timeout: float) -> Iterator[Row]:
 
 def _measured(network: kp.Network, work: str) -> Row:
     calls: dict[str, Callable[[kp.Network], object]] = {
-        "crown": lambda subject: kp.bounds(subject, -0.05, 0.05, outputs=range(5)),
-        "alpha-crown": lambda subject: kp.bounds(subject, -0.05, 0.05, "alpha-crown", outputs=range(5)),
+        "crown": lambda subject: kp.bounds(subject, *_box(subject), outputs=range(5)),
+        "alpha-crown": lambda subject: kp.bounds(subject, *_box(subject), "alpha-crown", outputs=range(5)),
         "abstract": lambda subject: kp.abstract(subject, -2.5, 2.5, breakpoints="edge"),
     }
     calls[work](untrained([4, 4, 5]))
-    before, start = _peak_megabytes(), time.perf_counter()
+    before, start = peak_megabytes(), time.perf_counter()
     calls[work](network)
-    return {"seconds": time.perf_counter() - start, "peak MB": _peak_megabytes(), "rise MB": _peak_megabytes() - before}
+    return {"seconds": time.perf_counter() - start, "peak MB": peak_megabytes(), "rise MB": peak_megabytes() - before}
 
 
-def _peak_megabytes() -> int:
+def _box(network: kp.Network) -> tuple[np.ndarray, np.ndarray]:
+    """A radius of 0.05 around a point whose entries differ, since a LayerNorm divides by their spread."""
+    centre = np.random.default_rng(0).uniform(-1, 1, network.inputs)
+    return centre - 0.05, centre + 0.05
+
+
+def peak_megabytes() -> int:
     """Linux's own figure starts afresh in a new process, where ``getrusage`` carries over the parent's."""
     status = Path("/proc/self/status")
     if status.exists():

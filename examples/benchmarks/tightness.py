@@ -48,38 +48,32 @@ def searches(folder: Path | None, timeout: float) -> Iterator[Row]:
     """``milp`` with HiGHS, and ``bab``."""
     cases = [query for query in queries(folder) if query.headline]
     for method in "milp", "bab":
-        scores, gaps = [], []
+        scores = []
         for query in cases:
             result = query.bounds(method=method, timeout=timeout, solver="highs")
             scores.append((query.overshoot(result.lower, result.upper), result.seconds))
-            best = np.maximum(result.attained_upper, query.attained[1]) - np.minimum(
-                result.attained_lower, query.attained[0]
-            )
-            gaps.append(float((result.upper - result.lower).mean() / best.mean()))
-            if scores[-1][0] > 1.0015:
+            if scores[-1][0] > 1.002:
                 label = f"{method}: {query.name} ±{query.radius}"
-                yield {
-                    "method": label,
-                    "overshoot": scores[-1][0],
-                    "seconds": result.seconds,
-                    "against best inputs": gaps[-1],
-                }
-        yield {**_summary(method, scores), "against best inputs": mean(gaps)}
+                yield {"method": label, "overshoot": scores[-1][0], "seconds": result.seconds}
+        yield _summary(method, scores)
 
 
 def paper_mode(folder: Path | None, timeout: float) -> Iterator[Row]:
     """One abstraction on ±2.5 with five pieces a spline, bounded by HiGHS, against the widths its authors logged."""
-    abstractions, ratios = {}, []
+    abstractions, ratios, overshoots = {}, [], []
     for query in (query for query in queries(folder) if query.paper_width):
         if query.name not in abstractions:
             abstractions[query.name] = kp.abstract(query.network, -2.5, 2.5, pieces=5, breakpoints="edge")
         result = query.bounds(abstractions[query.name], method="milp", solver="highs", timeout=timeout)
-        query.overshoot(result.lower, result.upper)
+        overshoots.append(query.overshoot(result.lower, result.upper))
         ratios.append(float((result.upper - result.lower).mean() / query.paper_width))
         if ratios[-1] > 1:
             yield {"query": f"{query.name} ±{query.radius}", "width / the paper's": ratios[-1], "status": result.status}
     if ratios:
+        theirs = [own / ratio for own, ratio in zip(overshoots, ratios, strict=True)]
         yield {"query": f"geometric mean of {len(ratios)}", "width / the paper's": mean(ratios)}
+        for name, own in ("ours", overshoots), ("the paper's", theirs):
+            yield {"query": name, "overshoot": mean(own), "worst": max(own)}
 
 
 def _summary(name: str, scores: list[tuple[float, float]]) -> Row:

@@ -32,9 +32,9 @@ def figures(results: Results) -> Iterator[tuple[str, "Figure"]]:
     """With the names of their files."""
     effects = f"How far each input moves output 0 as it ranges over ±{EFFECTS / 2:g}, with the others at 0"
     kinds = {
-        "width_by_radius": (_by_radius, f"Width against r, at k = {PIECES}{_HOLLOW}", "r, the box's width", "width"),
-        "width_by_pieces": (_by_pieces, f"Width against k, at r = {WIDE:g}{_HOLLOW}", "k", "width"),
-        "time_by_pieces": (_times, f"Time against k, at r = {WIDE:g}{_HOLLOW}", "k", "seconds"),
+        "width_by_radius": (_by_radius, f"Width against the radius, at k = {PIECES}{_HOLLOW}", "radius", "width"),
+        "width_by_pieces": (_by_pieces, f"Width against k, at radius {WIDE / 2:g}{_HOLLOW}", "k", "width"),
+        "time_by_pieces": (_times, f"Time against k, at radius {WIDE / 2:g}{_HOLLOW}", "k", "seconds"),
         "feature_effects": (_effects, effects, "input", "effect"),
     }
     names = results.settings.benchmarks
@@ -54,10 +54,10 @@ def figures(results: Results) -> Iterator[tuple[str, "Figure"]]:
 
 
 def _by_radius(axes: "Axes", results: Results, name: str) -> None:
-    radii = results.settings.radii
-    axes.plot(radii, [results.attained(name, r) for r in radii], color=GREEN, alpha=0.4, lw=6, label="attained")
+    widths, radii = results.settings.radii, [r / 2 for r in results.settings.radii]
+    axes.plot(radii, [results.attained(name, r) for r in widths], color=GREEN, alpha=0.4, lw=6, label="attained")
     for label in _STYLES:
-        found = [results.outcome(name, *SERIES[label], r) for r in radii]
+        found = [results.outcome(name, *SERIES[label], r) for r in widths]
         _line(axes, label, radii, [each.width for each in found], [each.early for each in found])
     axes.set(xscale="log", yscale="log")
     axes.minorticks_off()

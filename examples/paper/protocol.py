@@ -1,6 +1,6 @@
 """What is measured: the settings of a run, and the list of queries that they stand for.
 
-As in the authors' code, r is the whole width of a box around the origin, so the box is ±r/2.
+As in the authors' code, r is the whole width of a box around the origin, so its radius is r/2.
 """
 
 from collections.abc import Iterator
@@ -22,9 +22,10 @@ class Settings:
     #: The limit of each MILP or branch-and-bound query, for all of its outputs together.
     seconds: float = 30.0
     #: These include ``WIDE`` and ``PIECES``.
+    #: The values of r. The names of the fields go into the digest of stored results, so they stay.
     radii: tuple[float, ...] = (0.01, 0.05, 0.1, 0.5, 1.0, 2.0, WIDE)
     pieces: tuple[int, ...] = (2, 3, 4, PIECES, 6, 7)
-    #: The radii at which the sensitivities are compared, all among ``radii``.
+    #: The values of r at which the sensitivities are compared, all among ``radii``.
     study_radii: tuple[float, ...] = (0.1, 1.0, WIDE)
     steps: int = 4000
     examples: int = 8000
