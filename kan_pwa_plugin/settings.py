@@ -33,6 +33,7 @@ class Settings:
     #: Elementwise nodes that are wider than this get no form and no backward pass of their own.
     widest_form: int = 160
     #: On ranges up to so many feature lengths, one affine pass replaces the backward passes for hidden ranges.
+    #: Without a wide node it is half as many, since the passes are a little tighter and then cost little more.
     short_range: float = 0.6
     #: A node is costly if its size times the network's basis functions is above this. Its range then gets no ascent,
     #: and the affine pass serves up to ``costly_short_range``.

@@ -40,9 +40,8 @@ class Zonotopes:
                     and all(basis.kinks is None for basis in edges.bases)
                 )
                 self._lengths[source] = Spacing(edges, relaxation.ranges[source]).lengths + (0 if suited else torch.inf)
-            result = result & (
-                self._lengths[source] <= (SETTINGS.costly_short_range if costly else SETTINGS.short_range)
-            )
+            short = SETTINGS.short_range / (1 if relaxation.network.widest >= SETTINGS.wide_node else 2)
+            result = result & (self._lengths[source] <= (SETTINGS.costly_short_range if costly else short))
         return result
 
     def range(self, index: int) -> Interval:

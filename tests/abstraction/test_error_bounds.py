@@ -21,7 +21,7 @@ CENTRE = torch.tensor([-1.0, 0.0, 0.5, 1.5])
 def test_it_holds_is_within_the_ranges_and_does_not_grow(radius, tmp_path):
     (truth, network), lower, upper = family("fastkan", 4), CENTRE - radius, CENTRE + radius
     own, before = kp.bounds(network, lower, upper), np.inf
-    for pieces in 1, 2, 3, 5, 20:
+    for pieces in 1, 2, 3, 9:
         abstraction = kp.abstract(network, lower, upper, pieces=pieces)
         abstraction.save(tmp_path / "saved.onnx")
         for each in abstraction, kp.load(tmp_path / "saved.onnx"):

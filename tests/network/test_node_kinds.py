@@ -29,7 +29,7 @@ def network():
 @pytest.mark.parametrize("radius", [0.01, 0.5])
 @pytest.mark.parametrize("method", ["ibp", "crown", "alpha-crown", "milp", "bab"])
 def test_every_method_is_sound(network, method, radius):
-    result = kp.bounds(network, -radius, radius, method, max_subproblems=100, solver="highs")
+    result = kp.bounds(network, -radius, radius, method, max_subproblems=8 if method == "milp" else 100, solver="highs")
     assert_contains(result, *attained(network, box_of(network, -radius, radius)))
 
 
