@@ -23,3 +23,7 @@ def quoted(text: str) -> str:
 def inert(text: str) -> str:
     """A CSV cell that a spreadsheet does not take for a formula, even if it splits the line at semicolons."""
     return _FORMULA_START.sub("'", printable(text))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..errors import DomainError, InputError, ModelError
+from ..escaping import counted
 from ..files import PathLike, write_bytes
 from ..network.graph import Network
 from ..numerics.interval import Interval
@@ -111,7 +112,8 @@ class Abstraction:
         return self._form(x)
 
     def __repr__(self) -> str:
-        return f"Abstraction({self.inputs} inputs, {self.outputs} outputs, {self.summary.pieces} pieces)"
+        sizes = counted(self.inputs, "input"), counted(self.outputs, "output"), counted(self.summary.pieces, "piece")
+        return f"Abstraction({', '.join(sizes)})"
 
     def save(self, path: PathLike, errors: str = "node") -> None:
         """Write the abstraction as ONNX in float32, with its errors widened to cover that rounding.

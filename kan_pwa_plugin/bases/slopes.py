@@ -28,7 +28,7 @@ _KINKS = {"Relu", "Abs", "Min", "Max"}
 SLIGHT_JUMP = 1e-5
 SLIGHT_JUMP_NOTE = (
     f"An activation, or its slope, has steps below {SLIGHT_JUMP:g} of its size. They are taken for the rounding of its "
-    "coefficients, and the derivatives leave them out."
+    "coefficients, and the derivatives leave them out, however large the weights after them."
 )
 _ROUNDED_JUMP = 1e-12  # the same for float64, in which the step is computed
 _BESIDE = 2.0**-40  # relative; far more than the error of a computed break

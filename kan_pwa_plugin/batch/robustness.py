@@ -16,6 +16,7 @@ from ..api.display import Displayed, View, below, notes_of, tally
 from ..api.models import network_of
 from ..clock import Deadline
 from ..errors import InputError
+from ..escaping import quoted
 from ..files import PathLike
 from ..fingerprints import fingerprint
 from ..formats.data.arrays import DataSet, are_classes, as_samples, read_array, read_data_set
@@ -43,6 +44,7 @@ class Robustness(Displayed):
         total: How many samples there are. After Ctrl-C this is more than the rows.
         resumed: How many of them an earlier run answered.
         labelled: False if the data had no labels, and the network's own predictions were certified.
+        columns: The headings of the columns that were taken as the inputs, in order, if the data's file has any.
         counts: The number of rows with each status: ``"certified"``, ``"unknown"``, ``"falsified"``,
             ``"misclassified"`` and ``"error"``.
         certified_accuracy: The share of all samples whose label provably wins on their whole box.
@@ -53,6 +55,7 @@ class Robustness(Displayed):
     total: int
     resumed: int
     labelled: bool
+    columns: tuple[str, ...] = ()
 
     @property
     def counts(self) -> dict[str, int]:
@@ -69,6 +72,12 @@ class Robustness(Displayed):
         """[row] the largest radius that was proved, or 0."""
         return np.array([row["radius"] or 0.0 for row in self.rows])
 
+    @property
+    def _columns_line(self) -> str:
+        names = [quoted(name) for name in self.columns]
+        shown = names if len(names) <= 8 else [*names[:6], "...", names[-1]]
+        return f"The inputs, in order, are the columns {', '.join(shown)}"
+
     def _view(self) -> View:
         formats: dict[str, Callable[[Any], str]] = dict.fromkeys(("sample", "label", "predicted", "status"), str)
         formats |= {"margin": below, "radius": below}
@@ -79,6 +88,7 @@ class Robustness(Displayed):
 
         share = "Certified accuracy" if self.labelled else "No labels were given. Predictions certified"
         lines = [f"{share}: {self.counts['certified']:,} of {self.total:,}"]
+        lines += [self._columns_line] * bool(self.columns)
         headline = f"Robustness: {tally(self.counts, self.total)}"
         return View(headline, list(formats), len(self.rows), cells, lines, notes_of(self.rows, "sample"))
 
@@ -144,7 +154,7 @@ def certify(
         1.0
     """
     network = network_of(model, "certify")
-    samples, classes = _data_set(
+    samples, classes, names = _data_set(
         network, data, labels, label_column, columns.split(",") if isinstance(columns, str) else columns
     )
     if scheduler is None:
@@ -159,7 +169,7 @@ def certify(
     seconds = arguments.number("timeout", timeout, finite=False)
     job = _Samples(prover, samples, classes, arguments.number("radius", radius), bool(largest), seconds)
     rows, resumed = run_job(job, results, workers, scheduler)
-    return Robustness(rows, job.count, resumed, classes is not None)
+    return Robustness(rows, job.count, resumed, classes is not None, names)
 
 
 def _data_set(
@@ -167,27 +177,29 @@ def _data_set(
 ) -> DataSet:
     count = class_count(network)
     if isinstance(data, str | os.PathLike):
-        samples, own = read_data_set(
+        samples, own, names = read_data_set(
             data, network.inputs, count, label_column, columns and [str(name).strip() for name in columns]
         )
     elif columns is not None:
         raise InputError("columns applies only to a file")
     elif label_column is not None:
         raise InputError("label_column applies only to a file; pass an array's labels as labels")
+    elif isinstance(data, tuple) and len(data) == 2 and [np.ndim(part) > 1 for part in data] == [True, False]:
+        raise InputError("data must be the samples alone; pass their classes as labels")
     else:
-        samples, own = as_samples(arguments.array("data", data).numpy(), network.inputs, "data"), None
+        samples, own, names = as_samples(arguments.array("data", data).numpy(), network.inputs, "data"), None, ()
     if labels is not None:
         if own is not None:
             raise InputError(f"{data} has labels of its own, and more were given")
         own = read_array(labels) if isinstance(labels, str | os.PathLike) else arguments.array("labels", labels).numpy()
     if own is None:
-        return DataSet(samples, None)
+        return DataSet(samples, None, names)
     if own.size != len(samples):
         raise InputError(f"there are {len(samples)} samples, and the labels have shape {list(own.shape)}")
     if not (valid := are_classes(own := own.ravel(), count)).all():
         row = int(valid.argmin())
         raise InputError(f"the label {own[row]:g} of sample {row} is not a class from 0 to {count - 1}")
-    return DataSet(samples, own)
+    return DataSet(samples, own, names)
 
 
 def _range(network: Network, clip: Any, samples: np.ndarray) -> np.ndarray:

@@ -82,6 +82,8 @@ def certify(
     network = reader.load(model)
     with stage(f"Certifying {data}"):
         found = robustness.certify(network, data, clip=ends, results=results, **settings)
+    if found.columns:
+        say(f"{found._columns_line}.")
     facts = _facts(found) | {"certified_accuracy": found.certified_accuracy, "labelled": found.labelled}
     if settings["largest"] and found.rows:
         facts |= {"median_radius": float(np.median(found.radii)), "radii": found.radii.tolist()}

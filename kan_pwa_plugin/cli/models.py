@@ -50,7 +50,8 @@ def inspect(model: str, plot: str | None, as_json: bool, reader: Reader, **setti
     """
     from ..abstraction.abstraction import Abstraction
 
-    given = [f"--{name.replace('_', '-')}" for name, value in settings.items() if value not in (None, "auto")]
+    defaults = {parameter.name: parameter.default for parameter in abstract.params}
+    given = [f"--{name.replace('_', '-')}" for name, value in settings.items() if value not in (None, defaults[name])]
     if plot is not None:
         check_picture(plot)
         check_output(plot, *model_files(model), *(value for value in settings.values() if isinstance(value, str)))

@@ -1,10 +1,11 @@
 """Compile the kernels once for each machine and version, and keep them on disk.
 
-Compiling takes up to a minute. A call with a time limit does not wait for that: it uses the torch code, and leaves
+Compiling takes about a minute. A call with a time limit does not wait for that: it uses the torch code, and leaves
 the compiling to another process.
 """
 
 import hashlib
+import logging
 import math
 import os
 import platform
@@ -49,6 +50,8 @@ def kernels(deadline: Deadline) -> Kernels | None:
         return None
     with _lock, task("Loading the kernels" if compiled else "Compiling the kernels, once", None):
         if not _loaded:
+            if not compiled:
+                logging.getLogger(__name__).warning("Compiling the kernels. That takes about a minute, once.")
             _loaded.append(_load())
     return _loaded[0]
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, ModelError
+from ..escaping import counted
 from ..numerics.rounding import ROUNDING
 from ..settings import SETTINGS
 from .edges import OutgoingEdges
@@ -88,7 +89,8 @@ class Network:
         return y.numpy()
 
     def __repr__(self) -> str:
-        return f"Network({self.inputs} inputs, {self.outputs} outputs, {len(self.nodes) - 1} nodes)"
+        sizes = counted(self.inputs, "input"), counted(self.outputs, "output"), counted(len(self.nodes) - 1, "node")
+        return f"Network({', '.join(sizes)})"
 
     def trace(self, x: Tensor) -> list[Tensor]:
         """Every node's values [batch, size] at the inputs ``x`` [batch, inputs]."""

@@ -23,7 +23,7 @@ def folded(network: Network, box: Interval) -> Network:
     It is the network itself if that is small or huge, or if little would go. What was dropped is in the layers' errors.
     """
     neurons = sum(node.size for node in network.nodes[1:])
-    if (box.width != 0).all() or neurons < SETTINGS.fewest_folded or network.widest**2 > SETTINGS.largest_folded:
+    if varies(box).all() or neurons < SETTINGS.fewest_folded or network.widest**2 > SETTINGS.largest_folded:
         return network
     try:
         relaxation = relax(network, box, IBP, len(network.nodes))

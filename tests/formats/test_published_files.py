@@ -110,7 +110,7 @@ def test_a_file_of_another_kind_is_named(content, name, tmp_path):
 )
 def test_columns_are_left_out_or_chosen_by_name(text, options, labels, tmp_path):
     (tmp_path / "data.csv").write_text(text)
-    samples, found = read_data_set(tmp_path / "data.csv", 2, 2, **options)
+    samples, found, _ = read_data_set(tmp_path / "data.csv", 2, 2, **options)
     assert samples.tolist() == [[0.5, 2]] and (found if found is None else found.tolist()) == labels
 
 
@@ -134,3 +134,15 @@ def test_a_radius_may_be_a_quotient():
     assert read_matrix("--radius", "1/2,1/4").tolist() == read_matrix("--radius", "0.5, 1/4").tolist() == [[0.5, 0.25]]
     with pytest.raises(kp.InputError, match="decimal comma"):
         read_matrix("--radius", "1,5/255")
+
+
+def test_a_column_is_judged_by_all_its_cells_and_named_in_messages(tmp_path):
+    (path := tmp_path / "data.csv").write_text("note,b,unused,a,label\n,1,,2,0\n84 kg,3,,4,1\nlate,5,,6,0\n")
+    samples, labels, names = read_data_set(path, 2, 2)
+    assert (samples.tolist(), labels.tolist(), names) == ([[1, 2], [3, 4], [5, 6]], [0, 1, 0], ("b", "a"))
+    assert "the columns 'b', 'a'" in str(kp.certify(torch.nn.Linear(2, 2), path, 0.1, workers=0))
+    path.write_text("b,a,label\n1,2,cat\n3,4,dog\n")
+    with pytest.raises(kp.InputError, match="'cat' is not a finite number, in the column 'label'"):
+        read_data_set(path, 2, 2)
+    with pytest.raises(kp.InputError, match="pass their classes as labels"):
+        kp.certify(torch.nn.Linear(2, 2), (samples, labels), 0.1)

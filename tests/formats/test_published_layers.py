@@ -235,3 +235,8 @@ def test_a_module_may_take_nothing_but_indices():
     table, indices = nn.Embedding(5, 2), torch.tensor([[1, 2], [4, 0]])
     assert torch.allclose(kp.load(table, example_input=indices)(indices.float()), table(indices).flatten(1))
     assert kp.load(nn.Linear(2, 1), example_input=indices).inputs == 2
+
+
+def test_nor_is_one_that_is_scaled_up():
+    scaled = kp.load(Apply(lambda x: x.softmax(1) * 2.0**60), example_input=torch.rand(1, 3))
+    assert np.log(scaled([-200.0, 200, 0])[0]) == pytest.approx(60 * np.log(2) - 400)

@@ -45,7 +45,7 @@ def query(activation, *free):
     network = kp.load(MaskedMean(activation), example_input=torch.rand(2, 18) + 0.5)
     lower = torch.rand(18).double()
     lower[2::3] = torch.tensor([1.0, 1, 0, 1, 0, 0])
-    upper = lower.clone()
+    upper = lower.nextafter(lower + (lower % 1))  # as a decimal that is typed for both ends becomes
     upper[list(free)] += 2
     return network, box_of(network, lower, upper)
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ...escaping import quoted
 from ...files import PathLike
-from .tables import Chooser, Table, is_text, parse_table
+from .tables import Chooser, Table, parse_table
 from .text import MEBIBYTE, decode, read_bytes, tidy
 
 LARGEST = 512 * MEBIBYTE
@@ -34,6 +34,8 @@ class DataSet(NamedTuple):
     #: [sample, inputs], and [sample] if the file has labels.
     samples: Array
     labels: Array | None
+    #: The headings of the inputs' columns, if it has any.
+    columns: tuple[str, ...] = ()
 
 
 def read_vector(name: str, value: str, shape: tuple[int, ...]) -> Array:
@@ -101,10 +103,10 @@ def read_data_set(
     ``columns`` names the inputs' columns. Without it, columns of text and a column of ids are left out.
     """
 
-    def wanted(names: list[str], first: list[str]) -> list[int]:
+    def wanted(names: list[str], numeric: list[bool]) -> list[int]:
         known, label = [name.lower() for name in names], (label_column or "").lower()
         if columns is None:
-            spare = [name in _ID_NAMES or is_text(cell) for name, cell in zip(known, first, strict=True)]
+            spare = [name in _ID_NAMES or not own for name, own in zip(known, numeric, strict=True)]
             kept = [i for i, name in enumerate(known) if not spare[i] or name in (label, *_LABEL_NAMES)]
             return kept if len(names) > len(kept) >= inputs else list(range(len(names)))
         if missing := [name for name in columns if known.count(name.lower()) != 1]:
@@ -121,12 +123,13 @@ def read_data_set(
         if len(columns) != inputs or not isinstance(content, Table) or not content.header:
             raise InputError(f"columns must name {inputs} columns in the header of a CSV file")
         label_column = "last" if content.values.shape[1] > inputs else label_column
+    names = tuple(content.header) if isinstance(content, Table) else ()
     if isinstance(content, Table):
         values, header = content.values, [name.lower() for name in content.header]
     elif len(content) == 1:
         values = _numbers(next(iter(content.values())), path)
     else:
-        x, y = ([key for key in content if key.lower() in names] for names in (_SAMPLE_NAMES, _LABEL_NAMES))
+        x, y = ([key for key in content if key.lower() in own] for own in (_SAMPLE_NAMES, _LABEL_NAMES))
         if len(x) != 1 or len(y) != 1:
             raise InputError(f"{path} holds the arrays {', '.join(content)}; name the samples x and the labels y")
         return DataSet(as_samples(_numbers(content[x[0]], path), inputs, path), _numbers(content[y[0]], path))
@@ -137,7 +140,7 @@ def read_data_set(
                 f"the network takes {inputs} inputs, so with the labels {path} must have {inputs + 1} columns, "
                 f"and it has {values.shape[-1]}; name the inputs' columns with `columns` if there are others"
             )
-        return DataSet(as_samples(values, inputs, path), None)
+        return DataSet(as_samples(values, inputs, path), None, names)
     if isinstance(content, Table) and inputs == 1 and not (header or label_column or (values % 1).any()):
         raise InputError(f"{path} may hold two columns, or one with decimal commas; give it a header")
     column = _label_column(values, header, classes, label_column, path)
@@ -145,7 +148,7 @@ def read_data_set(
         row = int(valid.argmin())
         cause = f"the label {values[row, column]:g} is not a class from 0 to {classes - 1}"
         raise InputError(f"{path}, line {content.lines[row]}: {cause}")
-    return DataSet(np.delete(values, column, 1), values[:, column])
+    return DataSet(np.delete(values, column, 1), values[:, column], names[:column] + names[column + 1 :])
 
 
 def as_samples(values: Array, inputs: int, name: PathLike) -> Array:

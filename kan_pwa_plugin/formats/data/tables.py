@@ -3,8 +3,9 @@
 import csv
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _PLAIN = re.compile(r"[-+0-9.,eE]*")
 _NUMBER_LIKE = re.compile(
     r"\W{0,2}\d.*|.?[.,]\d+|\w+\s[-+]?\d+[.,]\d+|[-+]?(nan|inf|infinity)|n/?a|null|#.*", re.IGNORECASE
 )
+_SURVEYED_ROWS = 50
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|//|%|```)")  # but not a spreadsheet's #DIV/0!
@@ -102,13 +104,8 @@ def number_in(cell: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def is_text(cell: str) -> bool:
-    """Whether a cell is neither empty nor meant as a number."""
-    return bool(cell) and not _NUMBER_LIKE.fullmatch(cell)
-
-
-#: From a header and the first row: the positions of the columns to read, in order.
-Chooser = Callable[[list[str], list[str]], list[int]]
+#: From a header, and whether each column holds mostly numbers: the positions of the columns to read, in order.
+Chooser = Callable[[list[str], list[bool]], list[int]]
 
 
 def parse_table(text: str, name: str, choose: Chooser | None = None) -> Table:
@@ -129,14 +126,15 @@ def parse_table(text: str, name: str, choose: Chooser | None = None) -> Table:
         if not rows and not header:
             counting = width > 1 and row.cells == [str(i) for i in range(width)]
         cells = row.cells[indexed:]
-        if choose is not None and not rows and len(header) == len(row.cells):
-            picked = choose(header[indexed:], cells)
-            picked = None if picked == list(range(len(cells))) else picked
+        if choose is not None and not rows and len(header) >= len(row.cells):
+            picked = choose(header[indexed:], _numeric_columns(source, row.line, len(header))[indexed:])
+            picked = None if picked == list(range(len(header) - indexed)) else picked
         if picked is not None:
             if not max(picked) < len(cells) <= len(header) - indexed:
                 raise source.fault(row.line, f"there are {len(row.cells)} cells, and the header names {len(header)}")
             cells = [cells[i] for i in picked]
-        rows.append(marks.numbers(Row(row.line, cells)))
+        names = header[indexed:] if picked is None else [header[indexed + i] for i in picked]
+        rows.append(marks.numbers(Row(row.line, cells), names))
         lines.append(row.line)
         if len(rows[-1]) != len(rows[0]):
             raise source.fault(row.line, f"there are {len(rows[-1])} numbers, and {len(rows[0])} on line {lines[0]}")
@@ -153,6 +151,13 @@ def parse_table(text: str, name: str, choose: Chooser | None = None) -> Table:
     if counting and (values % 1).any():
         raise source.fault(lines[0], "0, 1, ... may be a header or data; name the columns, or write 0.0 for data")
     return Table(values, header[indexed:], lines)
+
+
+def _numeric_columns(source: Cells, first_line: int, count: int) -> list[bool]:
+    """For each column, whether at least half of its first cells are numbers."""
+    rows = list(islice((row.cells for row in source if row.line >= first_line), _SURVEYED_ROWS))
+    numbers = Counter(i for cells in rows for i, cell in enumerate(cells) if _NUMBER.fullmatch(cell))
+    return [2 * numbers[i] >= len(rows) for i in range(count)]
 
 
 def _header_fault(header: list[str], width: int) -> str | None:
@@ -182,16 +187,17 @@ class _DecimalMarks:
         self._first: dict[str, tuple[int, str]] = {}
         self._certain = {source.decimal_mark}
 
-    def numbers(self, row: Row) -> NDArray[np.float64]:
+    def numbers(self, row: Row, names: list[str]) -> NDArray[np.float64]:
         joined = "".join(row.cells)
         try:
             values = np.array([cell.replace(",", ".") for cell in row.cells] if "," in joined else row.cells, float)
             if not _PLAIN.fullmatch(joined) or not np.isfinite(values).all():
                 raise ValueError
         except ValueError:
-            cell = next(cell for cell in row.cells if number_in(cell) is None)
+            column, cell = next(pair for pair in enumerate(row.cells) if number_in(pair[1]) is None)
             cause = f"{quoted(cell)} is not a finite number" if cell else "a cell is empty"
-            raise self._source.fault(row.line, cause) from None
+            where = f", in the column {quoted(names[column])}" if len(names) == len(row.cells) else ""
+            raise self._source.fault(row.line, cause + where) from None
         for mark in ".,":
             if mark in joined and not (mark in self._first and mark in self._certain):
                 marked = [cell for cell in row.cells if mark in cell]

@@ -78,8 +78,8 @@ class Atoms:
         self.assumptions: set[str] = set()
         #: Whether a comparison or a rounding reads the result of arithmetic, whose constants may have been folded.
         self.folded_before_test = False
-        #: Whether a logarithm, a root or a divisor depends on a softmax.
-        self.softmax_is_magnified = False
+        #: Whether the result of a softmax goes into any arithmetic.
+        self.computes_after_softmax = False
         self._facts, self._operands, self._used = np.zeros(inputs + 1, _FACTS), np.zeros(0, FORM), 0
         self._templates: dict[tuple[str, bytes], int] = {}
         self._known: dict[tuple[str, bool, Normalisation | None, tuple[int, ...], int], np.ndarray] = {}

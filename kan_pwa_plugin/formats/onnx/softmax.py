@@ -11,10 +11,10 @@ from .call import Call, Handler
 from .sums import total
 
 _MOST_PAIRED = 64  # with more classes the differences would be too many
-# A difference is capped here. That moves a probability by under 10⁻¹⁴⁷, which every bound's allowance for underflow
-# covers. There is no cap if a later operator is one of those that can magnify so small a number.
+# A difference is capped here, so that a wide box cannot overflow. That moves a probability by under 10⁻¹⁴⁷, which every
+# bound's allowance for underflow covers. Later arithmetic could magnify even that, so then the exponential of
+# the log-softmax is used instead.
 _LARGEST_DIFFERENCE = 340.0
-MAGNIFYING = ("Log", "Div", "Reciprocal", "Pow", "Sqrt")
 
 
 def logits_of(call: Call) -> np.ndarray:
@@ -37,13 +37,13 @@ def _softmax(call: Call) -> np.ndarray:
     count = z.shape[-1]
     if call.op == "LogSoftmax":
         y = _logarithms(call, z)
-    elif not 1 < count <= _MOST_PAIRED:
+    elif not 1 < count <= _MOST_PAIRED or (count > 2 and call.atoms.computes_after_softmax):
         y = call("Exp", _logarithms(call, z))
     elif count == 2:
         y = call("Sigmoid", call("Sub", z, z[..., ::-1]))
     else:
         differences = call("Sub", z[..., (np.arange(count)[:, None] + np.arange(1, count)) % count], z[..., None])
-        capped = differences if call.atoms.softmax_is_magnified else call("Min", differences, _LARGEST_DIFFERENCE)
+        capped = call("Min", differences, _LARGEST_DIFFERENCE)
         odds = total(call.atoms, call("Exp", capped), (z.ndim,))
         y = call("Reciprocal", call("Add", odds, 1.0))
     return y.reshape(call.x.shape) if call.opset < 13 else np.moveaxis(y, -1, call.get("axis", -1))

@@ -78,11 +78,11 @@ def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarr
     except (Unreadable, ValueError) as error:
         raise ModelError(f"cannot read the input {signature.name!r}: {error}") from error
     sample = make(np.arange(1, inputs + 1)).reshape(signature.shape)
-    for magnified in False, True:  # that shows only after the softmax has been read
+    for computes in False, True:  # that shows only after the softmax has been read
         atoms = Atoms(inputs, signature.dtype)
-        atoms.softmax_is_magnified, state = magnified, _State(atoms, opset, Undefined(atoms), Clamps(atoms))
+        atoms.computes_after_softmax, state = computes, _State(atoms, opset, Undefined(atoms), Clamps(atoms))
         (output,) = _run(graph, {signature.name: np.broadcast_to(sample, shape)}, state)
-        if not atoms.softmax_is_magnified:
+        if not atoms.computes_after_softmax:
             break
     if not isinstance(output, np.ndarray) or not output.size or output.size % rows:
         raise ModelError("the model mixes the rows of a batch, or its output is not a tensor with one row for each")
@@ -165,11 +165,11 @@ def _follow_folding(node: NodeProto, call: Call, state: _State) -> None:
 
 
 def _follow_softmax(node: NodeProto, call: Call, state: _State) -> None:
-    if (call.op == "Softmax" or state.after_softmax.intersection(_names_read(node))) and any(map(_varies, call.inputs)):
+    reads = bool(state.after_softmax.intersection(_names_read(node))) and call.op not in ("Shape", "Size")
+    if reads or call.op == "Softmax":
         state.after_softmax.update(node.output)
-    magnified = node.input[call.op == "Div" :][:1]  # of a quotient, the divisor
-    if call.op in softmax.MAGNIFYING and state.after_softmax.intersection(magnified):
-        state.atoms.softmax_is_magnified = True
+    if reads and call.op not in (*MOVING, "Identity", "Concat"):
+        state.atoms.computes_after_softmax = True
 
 
 def _varies(value: Any) -> TypeGuard[np.ndarray]:
