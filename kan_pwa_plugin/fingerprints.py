@@ -19,7 +19,7 @@ from .errors import ModelError
 from .formats.checkpoints.files import pykan_files
 from .formats.modules.authorship import unwrapped
 from .formats.modules.module_copy import working_copy
-from .formats.modules.probe import run
+from .formats.modules.probe import running_in
 
 
 def fingerprint(*values: Any) -> str:
@@ -49,10 +49,10 @@ def of_module(module: nn.Module, shape: Sequence[int]) -> str | None:
     module = unwrapped(module)
     for rows in (2, 1):
         x = (torch.arange(rows * int(np.prod(shape)), device="cpu") % 7 + 1).double().reshape(rows, *shape) / 8
-        with suppress(ModelError):
+        with suppress(Exception):  # The user's code can raise anything.
             twin = working_copy(module, torch.float64)
-            with _Calls() as calls:
-                y = run(twin, x)
+            with running_in(torch.float64), _Calls() as calls:  # no call of ours may be among them
+                y = twin(x)
             calls.digest.add(y)
             return fingerprint("module", module.state_dict(), calls.digest.hash.digest())
     return None

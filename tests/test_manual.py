@@ -104,6 +104,7 @@ def test_the_notebook_runs_from_a_wheel_in_an_empty_folder(tmp_path):
     ]
     empty.mkdir()
     environment = os.environ | {
+        "NUMBA_DISABLE_JIT": "1",  # a new installation would compile its kernels again, which takes a minute
         "PATH": f"{installed / 'bin'}{os.pathsep}{os.environ['PATH']}",
         "PYTHONPATH": f"{installed}{os.pathsep}{os.environ.get('PYTHONPATH', '')}",
     }

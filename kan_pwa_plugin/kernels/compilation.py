@@ -50,7 +50,7 @@ def kernels(deadline: Deadline) -> Kernels | None:
         return None
     with _lock, task("Loading the kernels" if compiled else "Compiling the kernels, once", None):
         if not _loaded:
-            if not compiled:
+            if not compiled and not os.environ.get("NUMBA_DISABLE_JIT"):
                 logging.getLogger(__name__).warning("Compiling the kernels. That takes about a minute, once.")
             _loaded.append(_load())
     return _loaded[0]

@@ -234,7 +234,7 @@ def test_the_papers_journal_resumes_after_an_upgrade(monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "job"),
-    [("layernorm", "job-e831e27dcc0dd8c7"), ("state-dict", "job-fa1b9237a17f8e20"), ("module", "job-2f6d5f2508fc36c7")],
+    [("layernorm", "job-e831e27dcc0dd8c7"), ("state-dict", "job-fa1b9237a17f8e20"), ("module", "job-15bec7f9f4d538d1")],
 )
 def test_new_digests_never_change_and_ignore_the_graph(name, job, other_graph, monkeypatch):
     monkeypatch.setattr(robustness, "first_digests", None)  # It builds dense weights, so new files must not need it.

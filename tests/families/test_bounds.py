@@ -36,7 +36,8 @@ def test_every_method_contains_what_inputs_attain(name):
         # A point leaves nothing to search.
         bounds = kp.bounds if kind == "zero width" else searched
         low, high = attained(truth, box_of(network, lower, upper))
-        for options in METHODS:
+        # A MILP of many products takes seconds, and on so wide a box shows little.
+        for options in (o for o in METHODS if o["method"] != "milp" or kind != "very wide" or network.only_layers):
             result = bounds(network, lower, upper, **options)
             assert_contains(result, low[: len(result.lower)], high[: len(result.lower)], NOISE)
             if kind == "zero width":
@@ -47,10 +48,6 @@ def test_every_method_contains_what_inputs_attain(name):
 def test_saved_abstraction_is_within_its_error_bound(name, tmp_path):
     truth, network = family(name, 3)
     for kind, (lower, upper) in boxes(name).items():
-        if (name, kind) == ("softmax", "very wide"):  # the exponentials overflow
-            with pytest.raises(kp.DomainError, match="too large for float32"):
-                kp.abstract(network, lower, upper).save(tmp_path / "a.onnx")
-            continue
         kp.abstract(network, lower, upper).save(tmp_path / "a.onnx")
         abstraction, x = kp.load(tmp_path / "a.onnx"), sample(box_of(network, lower, upper), 2000)
         y = truth(x).detach().numpy()

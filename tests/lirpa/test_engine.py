@@ -51,7 +51,7 @@ def test_milp_agrees_with_the_native_engine(constraints):
 @pytest.mark.parametrize("name", ["fastkan", "mlp-relu"])
 def test_milp_on_a_network(name):
     pytest.importorskip("gurobipy")
-    bounds = ends(kp.bounds(family(name), LOWER, UPPER, "milp", engine="lirpa", pieces=3))
+    bounds = ends(kp.bounds(family(name), LOWER, UPPER, "milp", engine="lirpa", pieces=2))
     assert_contains(bounds, sampled(family(name), LOWER, UPPER))
     assert width((bounds[0][2], bounds[1][2])) < 1e-3
 

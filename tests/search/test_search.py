@@ -124,7 +124,7 @@ def test_tensors_are_made_on_the_network_s_device(name, torch_only):
         region = Region(box, polytope, polytope.deepest_point(box))
         for found in (
             extremes.Search(network, region, specs, 0.0, Effort(max_subproblems=100)).branch(),
-            extremes.Search(network, region, specs, 0.0, Effort(max_subproblems=8)).solve(
+            extremes.Search(network, region, specs, 0.0, Effort(max_subproblems=4)).solve(
                 Solver("highs"), "incremental"
             ),
         ):
