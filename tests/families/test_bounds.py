@@ -47,7 +47,7 @@ def test_every_method_contains_what_inputs_attain(name):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_saved_abstraction_is_within_its_error_bound(name, tmp_path):
     truth, network = family(name, 3)
-    for kind, (lower, upper) in boxes(name).items():
+    for lower, upper in boxes(name).values():
         kp.abstract(network, lower, upper).save(tmp_path / "a.onnx")
         abstraction, x = kp.load(tmp_path / "a.onnx"), sample(box_of(network, lower, upper), 2000)
         y = truth(x).detach().numpy()
