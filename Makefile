@@ -4,13 +4,18 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo docs test test-minimum lint install
+.PHONY: demo docs test test-minimum lint kernels install
 
 demo: install
 	$(BIN)/kan-pwa compare examples/iris.onnx --center=-0.9,1,-1.3,-1.3 --radius 0.5 --outputs 0 --solver highs
 
-test: lint docs
+test: install
+	$(MAKE) -j2 kernels lint docs
 	$(BIN)/pytest -q -n 2 -rs
+
+# Compiling takes a minute on one core, which the checks can share.
+kernels: install
+	$(BIN)/python -c "import kan_pwa_plugin as kp; kp.bounds('examples/demo.onnx', 0, 1)"
 
 # The site is build/site/index.html. mkdocstrings lays out signatures with the ruff that it finds on the PATH.
 docs: install

@@ -17,6 +17,8 @@ METHODS = [
     {"method": "milp", "max_subproblems": 4, "gap": 0, "solver": "highs", "outputs": [0]},
     {"method": "crown", "breakpoints": "edge"},
 ]
+#: A MILP on a very wide box takes seconds. These families stand for the kinds of basis.
+WIDE_MILPS = {"fastkan-base", "efficient-kan", "chebyshev", "mlp-relu", "mlp-tanh", "elementwise", "max-pooling"}
 NOISE = 1e-13
 
 
@@ -36,8 +38,7 @@ def test_every_method_contains_what_inputs_attain(name):
         # A point leaves nothing to search.
         bounds = kp.bounds if kind == "zero width" else searched
         low, high = attained(truth, box_of(network, lower, upper))
-        # A MILP of many products takes seconds, and on so wide a box shows little.
-        for options in (o for o in METHODS if o["method"] != "milp" or kind != "very wide" or network.only_layers):
+        for options in (o for o in METHODS if o["method"] != "milp" or kind != "very wide" or name in WIDE_MILPS):
             result = bounds(network, lower, upper, **options)
             assert_contains(result, low[: len(result.lower)], high[: len(result.lower)], NOISE)
             if kind == "zero width":

@@ -65,7 +65,7 @@ def test_our_own_bounds_hold_on_a_ball_and_behind_other_layers(native, method):
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(3, 3), lirpa.to_module(family("fastkan", 3), native=native))
     for module in model, model[1]:
-        host = bounded(module, CENTRE)
+        host = bounded(module, CENTRE, iterations=2)
         for radius in 0.02, 0.2:  # the second must not get the ranges of the first
             inside = sampled(
                 lambda x, module=module: module(x.float()), CENTRE - radius / 3**0.5, CENTRE + radius / 3**0.5
