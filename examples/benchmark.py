@@ -1,6 +1,7 @@
 """Measure tightness, time and memory, and print Markdown tables. docs/benchmarks.md holds the current ones."""
 
 import argparse
+import warnings
 from pathlib import Path
 
 from benchmarks import cost, speed, tightness
@@ -34,6 +35,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - SECTIONS.keys():
         parser.error(f"there is no section {unknown.pop()!r}")
+    warnings.filterwarnings("ignore", "The error bound")  # the paper's abstractions are coarse, and that is measured
     for name in arguments.sections or SECTIONS:
         rows = list(SECTIONS[name](arguments.models, arguments.timeout))
         print(f"## {name}\n\n{markdown(rows) if rows else 'This section needs --models.'}\n", flush=True)

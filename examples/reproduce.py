@@ -1,6 +1,7 @@
 """Run the paper's evaluation and its future work, and write the tables and figures. See docs/paper.md."""
 
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -35,7 +36,8 @@ def main(checkpoints: Path | None, folder: Path, is_quick: bool, seconds: float 
         require_matplotlib()
         if seconds is not None:
             settings = replace(settings, seconds=number("--seconds", seconds))
-        with showing_progress():
+        with showing_progress(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The error bound")  # the tables report it
             results = Results(settings, run(settings, checkpoints, folder, say))
         summary = write(results, folder)
     except KanPwaError as error:

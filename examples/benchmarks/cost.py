@@ -3,6 +3,7 @@
 import multiprocessing
 import resource
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -121,6 +122,7 @@ def _measured(network: kp.Network, work: str) -> Row:
         "alpha-crown": lambda subject: kp.bounds(subject, *_box(subject), "alpha-crown", outputs=range(5)),
         "abstract": lambda subject: kp.abstract(subject, -2.5, 2.5, breakpoints="edge"),
     }
+    warnings.filterwarnings("ignore", "The error bound")  # the paper's abstractions are coarse, and that is measured
     calls[work](untrained([4, 4, 5]))
     before, start = peak_megabytes(), time.perf_counter()
     calls[work](network)
