@@ -12,7 +12,7 @@ attack:
   pgd_restarts: 16
 solver:
   bound_prop_method: crown
-  batch_size: 256
+  batch_size: 512
   auto_enlarge_batch_size: false
 bab:
   timeout: 60

@@ -3,11 +3,14 @@
 import torch
 from torch import Tensor
 
+from ..clock import NEVER, Deadline
+from ..kernels.running import compiled
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..propagation.backward import Objective, backward, least_of_line
 from ..propagation.methods import ALPHA_CROWN, CROWN, THOROUGH, Method, best_slopes, bound_objective, relax
 from ..propagation.relaxation import Relaxation
+from ..search.root import propagate, relaxed
 from ..settings import SETTINGS
 from .input_slopes import lossless_slopes
 from .parts import Part, Planes
@@ -15,6 +18,9 @@ from .parts import Part, Planes
 # Where the semidefinite bound, which has no slopes, beats the plane, it is mixed with this much of the plane. The host
 # then still sees which inputs matter.
 _PLANE_SHARE = 2.0**-6
+#: The kernels can afford an ascent on every box.
+_COMPILED = ALPHA_CROWN._replace(hidden_steps=0, quadratic_steps=0)
+_LOADING_SECONDS = 5.0
 
 
 def _method_for(boxes: int) -> Method:
@@ -58,7 +64,14 @@ class WholeNetwork(Part):
     def relax(self, ranges: list[Interval], dtype: torch.dtype) -> Relaxation:
         self.network = self.network.to(ranges[0].lower.device)
         self._host_rounding = torch.finfo(dtype).eps * self.host_terms
+        if self._suits_kernels(ranges[0]):
+            return relaxed(self.network, ranges[0], _COMPILED, NEVER)
         return relax(self.network, ranges[0], _method_for(len(ranges[0].lower)), len(self.network.nodes))
+
+    def _suits_kernels(self, box: Interval) -> bool:
+        """For the large batches of a search. The host has a time limit, so this never waits for the compiler."""
+        many = len(box.lower) > SETTINGS.host_semidefinite_boxes
+        return many and compiled(self.network, Deadline(_LOADING_SECONDS)) is not None
 
     def interval(self, relaxation: Relaxation) -> Interval:
         lower, upper = relaxation.ranges[-1]
@@ -66,6 +79,8 @@ class WholeNetwork(Part):
 
     @torch.no_grad()
     def least(self, relaxation: Relaxation, specs: Tensor) -> Tensor:
+        if self._suits_kernels(box := relaxation.ranges[0]):
+            return propagate(self.network, box, None, specs.contiguous(), _COMPILED, NEVER)
         return bound_objective(relaxation, Objective(self.index, specs), _method_for(len(specs)))[0]
 
     @torch.no_grad()

@@ -133,3 +133,15 @@ def test_a_neuron_is_split_at_a_kink_or_where_its_curves_bend():
     assert bends(relus, 0, bounds).tolist() == [[True, False, True]]
     assert split_points(relus, 0, bounds)[0, ::2].tolist() == [0, 0]
     assert split_points(rbf_network([3, 1]), 0, bounds)[0].tolist() == pytest.approx([1, 1.25, 0])
+
+
+@pytest.mark.parametrize("name", ["fastkan-base", "mlp-relu"])
+def test_a_large_batch_is_bounded_by_the_kernels_and_holds(name):
+    network, centres = family(name, 3), torch.rand(20, 3) - 0.5
+    lower, upper = centres - 0.3, centres + 0.3
+    bounds, planes = planes_of(bounded(lirpa.to_module(network, native="bounds"), centres), box(lower, upper))
+    assert_contains(bounds, sampled(network, lower, upper, 300))
+    x = torch.lerp(lower, upper, torch.rand(300, 20, 3)).double()
+    y = network(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+    below, above = (torch.einsum("bsi,pbi->pbs", planes[f"{s}A"].double(), x) + planes[f"{s}bias"] for s in "lu")
+    assert (below <= y).all() and (y <= above).all()
