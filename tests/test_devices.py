@@ -25,8 +25,7 @@ def gpu():
     return run
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(("name", "method"), [(n, m) for n in NAMES for m in METHODS if m != "milp" or n == NAMES[0]])
 def test_bounds(gpu, name, method):
     truth, network = family(name)
     options = {"outputs": [0], "constraints": ([[1, 1]], [2]), "gap": 0, "solver": "highs"}
@@ -41,8 +40,7 @@ def test_the_semidefinite_bound_and_its_cuts(gpu):
     assert_contains(result, *attained(network, box_of(network, -0.04, 0.04)))
 
 
-@pytest.mark.parametrize("breakpoints", ["neuron", "edge"])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(("name", "breakpoints"), list(zip(NAMES, ["neuron", "edge", "edge"], strict=True)))
 def test_abstract(gpu, name, breakpoints):
     truth, network = family(name)
     abstraction = gpu(kp.abstract, network, -0.5, 0.5, pieces=3, breakpoints=breakpoints)

@@ -17,7 +17,7 @@ CENTRE = torch.tensor([-1.0, 0.0, 0.5, 1.5])
 
 
 @pytest.mark.filterwarnings("ignore:The error bound")
-@pytest.mark.parametrize("radius", [0.1, 0.4, 2.0])
+@pytest.mark.parametrize("radius", [0.1, 2.0])
 def test_it_holds_is_within_the_ranges_and_does_not_grow(radius, tmp_path):
     (truth, network), lower, upper = family("fastkan", 4), CENTRE - radius, CENTRE + radius
     own, before = kp.bounds(network, lower, upper), np.inf

@@ -19,6 +19,8 @@ METHODS = [
 ]
 #: A MILP on a very wide box takes seconds. These families stand for the kinds of basis.
 WIDE_MILPS = {"fastkan-base", "efficient-kan", "chebyshev", "mlp-relu", "mlp-tanh", "elementwise", "max-pooling"}
+#: The MILPs of these are built like those of another family, and are tried only on a point.
+POINT_MILPS = {"fasterkan", "lstm", "mlp-gelu-tanh", "mlp-sigmoid", "mlp-softplus", "mlp-silu", "chebyshev-recurrence"}
 NOISE = 1e-13
 
 
@@ -38,7 +40,8 @@ def test_every_method_contains_what_inputs_attain(name):
         # A point leaves nothing to search.
         bounds = kp.bounds if kind == "zero width" else searched
         low, high = attained(truth, box_of(network, lower, upper))
-        for options in (o for o in METHODS if o["method"] != "milp" or kind != "very wide" or name in WIDE_MILPS):
+        solved = {"off-centre": name not in POINT_MILPS, "zero width": True, "very wide": name in WIDE_MILPS}[kind]
+        for options in (o for o in METHODS if o["method"] != "milp" or solved):
             result = bounds(network, lower, upper, **options)
             assert_contains(result, low[: len(result.lower)], high[: len(result.lower)], NOISE)
             if kind == "zero width":

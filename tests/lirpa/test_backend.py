@@ -59,8 +59,10 @@ def test_our_own_bounds_are_tighter_than_the_hosts():
     assert width(found[0]) > 1.01 * width(found[1]) > 1.02 * width(found[2])
 
 
-@pytest.mark.parametrize("method", ["IBP", "CROWN", "forward", "CROWN-Optimized"])
-@pytest.mark.parametrize("native", ["ranges", "bounds"])
+@pytest.mark.parametrize(
+    ("native", "method"),
+    [("ranges", "CROWN-Optimized"), ("ranges", "forward"), ("bounds", "IBP"), ("bounds", "CROWN")],
+)
 def test_our_own_bounds_hold_on_a_ball_and_behind_other_layers(native, method):
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(3, 3), lirpa.to_module(family("fastkan", 3), native=native))

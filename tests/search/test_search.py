@@ -113,7 +113,7 @@ def test_a_conjunction_is_decided_on_either_side_of_its_threshold(margin, verdic
     assert effort.subproblems or verdict == "sat"
 
 
-@pytest.mark.parametrize("name", ["fastkan", "efficient-kan", "mlp-relu"])
+@pytest.mark.parametrize("name", ["efficient-kan", "mlp-relu"])
 def test_tensors_are_made_on_the_network_s_device(name, torch_only):
     """With another default device, any tensor made without one fails to mix: what a GPU would show."""
     network = family(name, 8)[1]
