@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..errors import InputError
+from ..escaping import counted
 from ..files import atomic_path
 from ..plots.canvas import check_picture, save_figure
 from . import options
@@ -177,7 +178,8 @@ def _network_facts(network: "Network") -> dict[str, Any]:
 def _show_network(facts: dict[str, Any]) -> None:
     shape = f" of shape {list(facts['input_shape'])}" if len(facts["input_shape"]) > 1 else ""
     curves = sum(node["curves"] for node in facts["nodes"])
-    show(f"Network: {_count(facts, 'inputs')}{shape}, {_count(facts, 'outputs')}, {curves} curves")
+    inputs, outputs = counted(facts["inputs"], "input"), counted(facts["outputs"], "output")
+    show(f"Network: {inputs}{shape}, {outputs}, {curves} curves")
     rows = [
         (str(index), node["name"], str(node["size"]), ", ".join(map(str, node["reads"])), " + ".join(node["terms"]))
         for index, node in enumerate(facts["nodes"])
@@ -204,16 +206,12 @@ def _abstraction_facts(abstraction: "Abstraction") -> dict[str, Any]:
 def _show_abstraction(facts: dict[str, Any]) -> None:
     ranges = [f"[{low:.10g}, {high:.10g}]" for low, high in zip(facts["lower"], facts["upper"], strict=True)]
     errors = facts["error_bound"]
-    show(f"Abstraction: {_count(facts, 'inputs')}, {_count(facts, 'outputs')}")
+    show(f"Abstraction: {counted(facts['inputs'], 'input')}, {counted(facts['outputs'], 'output')}")
     show(f"Domain:      {ranges[0] + ' for every input' if len(set(ranges)) == 1 else _some(ranges)}")
-    show(f"Pieces:      {facts['pieces']} in {_count(facts, 'units')}, breakpoints per {facts['breakpoints']}")
+    show(f"Pieces:      {facts['pieces']} in {counted(facts['units'], 'unit')}, breakpoints per {facts['breakpoints']}")
     show(f"Allocation:  {facts['allocation']}, with {facts['sensitivities']} sensitivities")
     largest = f" (largest {above(max(errors), 4)})" if len(errors) > _LISTED else ""
     show(f"Error bound: {_some([above(error, 4) for error in errors])}{largest}")
-
-
-def _count(facts: dict[str, Any], plural: str) -> str:
-    return f"{facts[plural]} {plural[:-1] if facts[plural] == 1 else plural}"
 
 
 def _some(items: list[str]) -> str:

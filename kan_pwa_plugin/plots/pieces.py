@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..abstraction.abstraction import Abstraction
+from ..escaping import counted
 from ..network.graph import Network
 from .canvas import BLUE, GREY, LITERAL, ORANGE, RED, caption, new_figure
 from .splines import Splines, splines_of
@@ -110,7 +111,7 @@ def _spline(figure: "Figure", cell: "SubplotSpec", layer: Splines, neuron: int, 
     axes = panels[0]
     axes.plot(z, y, "o-", color=RED, linewidth=1.1, markersize=3.5, label=labels[0])
     axes.fill_between(z, y + below, y + above, label=labels[1], **_BAND)
-    count = f"{len(z) - 1} piece{'s' * (len(z) > 2)}"
+    count = counted(len(z) - 1, "piece")
     axes.set_title(f"{neuron} → {out}: {count}, ±{(above - below) / 2:.2g}", fontsize=9)
     for panel, ticks in zip(panels, (4, 2), strict=False):
         panel.tick_params(labelsize=8)

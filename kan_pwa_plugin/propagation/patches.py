@@ -25,14 +25,15 @@ def patch_range(relaxation: Relaxation, index: int, known: Interval, deadline: D
     """Bounds [box, size] on a node. They are infinite where there was nothing to gain over ``known``, or no time."""
     operators = _operators(relaxation, index)
     least = known.lower.new_full((len(known.lower), 2, known.lower.shape[1]), -torch.inf)
-    groups = max((operator.row_groups for operator in operators), key=lambda rows: rows.shape[1]) if operators else None
-    for box, bends in enumerate(relaxation.worth_a_pass(index, known) if groups is not None else ()):
-        assert groups is not None
+    if not operators:
+        return Interval(least[:, 0], -least[:, 1])
+    groups = max((operator.row_groups for operator in operators), key=lambda rows: rows.shape[1])
+    reach = max(operator.weight.numel() // groups.shape[1] for operator in operators) if groups.shape[1] > 1 else 64
+    for box, bends in enumerate(relaxation.worth_a_pass(index, known)):
         # The entries that are worth a pass come first in their group, and groups with equally many go together.
         rows = groups.gather(1, bends[groups].byte().argsort(dim=1, descending=True, stable=True))
         counts, order = bends[groups].sum(1).sort(descending=True, stable=True)
         rows, sizes, start = rows[order], counts.tolist(), 0
-        reach = max(operator.weight.numel() // groups.shape[1] for operator in operators) if groups.shape[1] > 1 else 64
         while start < len(rows) and sizes[start] and not deadline.passed:
             chosen = rows[start : start + max(1, SETTINGS.patch_elements // (2 * sizes[start] * reach)), : sizes[start]]
             least[box, :, chosen] = _both_sides(relaxation, index, box, chosen).unflatten(1, (2, -1)).transpose(0, 1)

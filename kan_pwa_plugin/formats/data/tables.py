@@ -133,7 +133,8 @@ def parse_table(text: str, name: str, choose: Chooser | None = None) -> Table:
             if not max(picked) < len(cells) <= len(header) - indexed:
                 raise source.fault(row.line, f"there are {len(row.cells)} cells, and the header names {len(header)}")
             cells = [cells[i] for i in picked]
-        names = header[indexed:] if picked is None else [header[indexed + i] for i in picked]
+        if not rows:
+            names = header[indexed:] if picked is None else [header[indexed + i] for i in picked]
         rows.append(marks.numbers(Row(row.line, cells), names))
         lines.append(row.line)
         if len(rows[-1]) != len(rows[0]):

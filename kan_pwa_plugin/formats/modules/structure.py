@@ -81,8 +81,10 @@ def _returns_several(module: nn.Module, example: Tensor) -> bool:
 
 def _takes_only_integers(module: nn.Module, example: Tensor) -> bool:
     """Whether it takes indices, as an embedding does. Any other module gets an example of integers as floats."""
+    if example.is_floating_point():
+        return False
     twin = working_copy(module, torch.float64)
-    return not example.is_floating_point() and runs(twin, example) and not runs(twin, example.double())
+    return runs(twin, example) and not runs(twin, example.double())
 
 
 def _guessed_width(module: nn.Module) -> int | None:
