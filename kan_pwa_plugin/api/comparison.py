@@ -9,10 +9,12 @@ import torch
 
 from ..abstraction.abstraction import Abstraction, check_domain, network_in
 from ..abstraction.building import build
-from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
+from ..clock import NEVER, Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import DomainError, InputError, SolverError
+from ..kernels.compilation import kernels
 from ..loading import load
 from ..numerics.interval import Interval
+from ..settings import SETTINGS
 from . import arguments
 from .bounding import METHODS, bounds
 from .models import recipe
@@ -72,8 +74,8 @@ def compare(
 ) -> Comparison:
     """Bound one box by each method on the network's curves, and by the paper's methods on the paper's abstraction.
 
-    Each row has ``timeout`` seconds, and each abstraction three times that. ``announce`` is told what starts next.
-    Ctrl-C returns the rows so far.
+    Each row has ``timeout`` seconds, and each abstraction three times that. The kernels are compiled before any clock
+    starts. ``announce`` is told what starts next. Ctrl-C returns the rows so far.
     """
     subject, place = load(model), arguments.device_of(device)
     network = network_in(subject)
@@ -116,6 +118,8 @@ def compare(
             if result.attained_lower is not None:
                 searches.append(result)
 
+    if SETTINGS.kernels and place.type == "cpu":
+        kernels(NEVER)
     with stop_on_interrupt(), torch.no_grad():
         run(subject, "saved" if saved else "curves", METHODS, 0.0)
         for allocation in () if saved else ("uniform", "knapsack"):
