@@ -1,5 +1,6 @@
 """From a network or an abstraction to an ``nn.Module``."""
 
+import copy
 from typing import Any
 
 import torch
@@ -12,10 +13,12 @@ from ..formats.modules.live import LiveReader
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from .host import register
-from .network_module import NetworkModule, Plan
+from .network_module import NetworkModule, Plan, check_unperturbed
 from .relu_module import ReluModule
+from .tensors import outside_inference_mode
 
 
+@outside_inference_mode()
 def to_module(
     model: Any,
     dtype: torch.dtype | None = None,
@@ -70,6 +73,7 @@ def to_module(
         )
     register()
     if trainable:
+        check_unperturbed(model)
         reader = LiveReader(model)
         with torch.no_grad():
             network = reader.read()
@@ -79,6 +83,7 @@ def to_module(
         module.anchor.data = module.anchor.to(device)
         return module
     if isinstance(model, Network):
-        return NetworkModule(model, dtype, Plan(model, milp_pieces, native)).eval()
+        own = copy.deepcopy(model)  # it may have been loaded, or first used, in inference mode
+        return NetworkModule(own, dtype, Plan(own, milp_pieces, native)).eval()
     domain = Interval(torch.from_numpy(model.lower)[None], torch.from_numpy(model.upper)[None])
     return ReluModule(form_of(model, float32=dtype == torch.float32), domain, dtype).eval()

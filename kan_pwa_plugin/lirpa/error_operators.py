@@ -7,30 +7,37 @@ from auto_LiRPA.linear_bound import LinearBound
 from torch import Tensor
 
 from ..errors import DomainError, InputError
+from ..numerics.interval import Interval
 from ..numerics.rounding import round_outward
+from .identity import check_identity
 from .node_bounds import Operator, bounds_of, has_bounds, solver_variables
 from .relu_module import check_precision
 
 
 class BoundKanDomain(Operator, Bound):
-    """Inputs: a value [batch, inputs], the ends [inputs] of the domain, and the module's anchor. It refuses bounds that
-    leave them.
+    """Inputs: a value [batch, inputs], the ends [inputs] of the domain, and the module's identity and anchor. It
+    refuses bounds that leave the domain.
     """
 
     def __init__(self, attr: Any, inputs: Any, output_index: int, options: Any) -> None:
         super().__init__(attr, inputs, output_index, options)
         self.requires_input_bounds = [0]
 
+    def check(self) -> None:
+        super().check()
+        check_identity(self.inputs[3].forward(), self.attr["identity"])
+
     def forward(self, x: Tensor, *_domain: Tensor) -> Tensor:
+        self.check()
         self.check_is_fed()
         return x
 
     def interval_propagate(self, x: Any, *_domain: Any) -> tuple[Tensor, Tensor]:
-        return self._check(x)
+        return self._check(bounds_of(self.inputs[0], x))
 
     def bound_backward(self, lower_a: Any, upper_a: Any, *_inputs: Any, **_options: Any) -> tuple[Any, int, int]:
         self._check()
-        return [(lower_a, upper_a), *[(None, None)] * 3], 0, 0
+        return [(lower_a, upper_a), *[(None, None)] * 4], 0, 0
 
     def bound_forward(self, _dim_in: int, x: Any, *_domain: Any) -> Any:
         self._check()
@@ -41,15 +48,18 @@ class BoundKanDomain(Operator, Bound):
         return x
 
     def build_solver(self, x: Any, *_domain: Any, model: Any, **_options: Any) -> None:
-        if has_bounds(self.inputs[0]):
-            self._check()
         self.solver_vars = solver_variables(model, x)
         model.update()
+        if has_bounds(self.inputs[0]):
+            self._check()
+        else:  # the caller gave the host the hidden bounds alone
+            like = self.inputs[1].forward().double()
+            self._check(Interval(*(like.new_tensor([model.getAttr(end, self.solver_vars)]) for end in ("LB", "UB"))))
 
-    def _check(self, given: Any = None) -> tuple[Tensor, Tensor]:
+    def _check(self, bounds: Interval | None = None) -> tuple[Tensor, Tensor]:
         lower, upper = (node.forward().detach() for node in self.inputs[1:3])
         check_precision(lower.dtype, self.attr["bits"])
-        bounds = bounds_of(self.inputs[0], given)
+        bounds = bounds_of(self.inputs[0]) if bounds is None else bounds
         outside = ~((bounds.lower >= lower) & (bounds.upper <= upper))
         if outside.any():
             row, i = outside.nonzero()[0].tolist()

@@ -39,6 +39,7 @@ def register() -> None:
     finally:
         root.handlers[:] = handlers
         root.setLevel(level)
+    from . import guard
     from .error_operators import BoundKanDomain, BoundKanError
     from .node_operator import BoundKanNode, BoundKanOutput
 
@@ -50,6 +51,7 @@ def register() -> None:
     }
     # α,β-CROWN reads the bias of a Linear under this name, and ours are buffers.
     import_module("auto_LiRPA.bound_ops").BoundBuffers.param = property(lambda node: node.buffer)
+    guard.install()
     for name, operator in operators.items():
         host.register_custom_op(f"kan_pwa::{name}", operator)
 

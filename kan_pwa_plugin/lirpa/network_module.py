@@ -12,9 +12,10 @@ from ..errors import InputError
 from ..formats.modules.live import LiveReader
 from ..network.graph import Network
 from ..network.plain_torch import untraced
+from .identity import check_state, identity_buffer, identity_of
 from .node_relaxation import NodeRelaxation
 from .parts import Part
-from .tensors import Affine, anchor, flat
+from .tensors import Affine, anchor, flat, outside_inference_mode
 from .whole_network import NativeRanges, WholeNetwork
 
 
@@ -31,6 +32,8 @@ class Plan:
     ) -> None:
         """The first ``fed`` nodes are given to the module. With a ``reader``, the weights follow its module."""
         self.milp_pieces, self.reader, self.fed = milp_pieces, reader, fed
+        #: A hash of the weights, if they are fixed and the module is the user's to save.
+        self.identity = identity_of(network.fingerprint or network.nodes) if reader is None and fed == 1 else None
         self.whole, self.ranges = native == "bounds", NativeRanges(network) if native == "ranges" else None
         self._parts, self._stale = self._cut(network), reader is not None
         self._versions: list[int] = []
@@ -56,7 +59,8 @@ class Plan:
     @property
     def parts(self) -> list[Part]:
         if self._stale and self.reader is not None:
-            with torch.enable_grad():
+            check_unperturbed(self.reader.module)
+            with outside_inference_mode(), torch.enable_grad():
                 parts = self._cut(self.reader.read())
             if [(part.size, part.sources) for part in parts] != [(part.size, part.sources) for part in self._parts]:
                 raise InputError("the module's layers have changed since it was converted; call to_module again")
@@ -78,6 +82,15 @@ class Plan:
         return values[part.index] if tracing else values[part.index].to(given[0].dtype)
 
 
+def check_unperturbed(module: nn.Module) -> None:
+    for name, value in (*module.named_parameters(), *module.named_buffers()):
+        if getattr(value, "ptb", None) is not None:
+            raise InputError(
+                f"'{name}' is a {type(value).__name__}, but a KAN module's bounds do not cover perturbed weights; "
+                "keep that layer outside to_module, where auto_LiRPA bounds it"
+            )
+
+
 #: A trace carries only numbers, so an operator finds its plan here, by the key that it has as an attribute.
 TRACED: WeakValueDictionary[int, Plan] = WeakValueDictionary()
 
@@ -93,13 +106,20 @@ class NetworkModule(nn.Module):
         # Every operator's last input. auto_LiRPA 0.7 merges activations that have the same single input.
         self.anchor = anchor(dtype, network.device)
         self.output = Affine.identity(network.outputs, dtype, network.device)
+        if plan.identity is not None:
+            self.identity = identity_buffer(plan.identity, network.device)
 
     def forward(self, x: Tensor) -> Tensor:
         self._plan.expire()
         # The host takes for its own the parameters that an operator reads, and marks them all as trainable.
-        trained = [] if self.module is None else [p for p in self.module.parameters() if p.requires_grad]
-        y = self._plan.run({0: flat(x, self._inputs)}, [*trained, self.anchor])
+        state = [self.identity] if self.module is None else [p for p in self.module.parameters() if p.requires_grad]
+        y = self._plan.run({0: flat(x, self._inputs)}, [*state, self.anchor])
         return _Output.apply(y, self.output.weight, self.output.bias) if torch.jit.is_tracing() else y
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        if self.module is None:
+            check_state(state_dict, prefix, self.identity)
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
 
 class _Node(torch.autograd.Function):

@@ -5,13 +5,12 @@ from typing import Any
 
 import torch
 from auto_LiRPA.bound_ops import BoundFlatten, BoundInput, BoundReshape
-from auto_LiRPA.perturbations import PerturbationLpNorm
 from torch import Tensor
 
 from ..clock import NEVER
 from ..errors import InputError
 from ..numerics.interval import Interval
-from ..numerics.rounding import outward
+from . import perturbations
 
 #: The key in ``bound_opts`` of a deadline, at which a backward pass raises ``OutOfTime``.
 DEADLINE = "kan_pwa_deadline"
@@ -22,6 +21,9 @@ class Operator:
 
     from_input: bool
     options: dict[str, Any]
+    inputs: list[Any]
+    #: How many of its inputs are values. The others are constants.
+    _count = 1
 
     @property
     def perturbed(self) -> bool:
@@ -30,6 +32,16 @@ class Operator:
     @perturbed.setter
     def perturbed(self, _value: bool) -> None:
         pass
+
+    def check(self) -> None:
+        """Refuse what the host has been told, or has done to the constants, if the operator cannot honour it."""
+        if self.options.get("buffers", {}).get("has_batchdim"):
+            raise InputError("auto_LiRPA's option buffers.has_batchdim cannot work on a KAN, whose buffers are weights")
+        for node in self.inputs[self._count :]:
+            if getattr(node, "perturbation", None) is not None:
+                raise InputError(f"'{node.ori_name}' is perturbed, but a KAN module's bounds do not cover its weights")
+        if (dtype := self.inputs[-1].forward().dtype) not in (torch.float32, torch.float64):
+            raise InputError(f"a KAN module is bounded in torch.float32 or torch.float64, not in {dtype}")
 
     def check_is_fed(self) -> None:
         if not self.from_input:  # the host folds such nodes into constants, perturbed or not
@@ -47,18 +59,13 @@ def has_bounds(node: Any) -> bool:
 def bounds_of(node: Any, given: Any = None, detach: bool = True) -> Interval:
     """Bounds [box, size] in float64: the host's on ``node``, or the pair ``given`` that it passed for that node."""
     origin = _behind_reshapes(node)[-1]
-    perturbation = getattr(origin, "perturbation", None) or getattr(given, "ptb", None)
-    if isinstance(origin, BoundInput) or given is None:
-        known = origin if isinstance(origin, BoundInput) else node
-        given = known.lower, known.upper
-    lower, upper = ((side.detach() if detach else side).as_subclass(Tensor).flatten(1).double() for side in given)
-    if perturbation is None or _is_box(perturbation):
-        return Interval(lower, upper)
-    if not isinstance(perturbation, PerturbationLpNorm) or not perturbation.norm > 0:
-        raise InputError(f"a KAN module cannot read a {type(perturbation).__name__} directly; use PerturbationLpNorm")
-    # For other norms the host's "bounds" on an input are the ball's centre.
-    radius = torch.as_tensor(perturbation.eps, dtype=torch.float64, device=lower.device).max()
-    return outward(lower - radius, upper + radius, 2.0**-51)
+    if not isinstance(origin, BoundInput):
+        given = (node.lower, node.upper) if given is None else given
+    elif perturbations.ball_norm(origin.perturbation) is None:
+        given = origin.lower, origin.upper
+    else:
+        given = perturbations.around_ball(origin)
+    return Interval(*((side.detach() if detach else side).as_subclass(Tensor).flatten(1).double() for side in given))
 
 
 def is_private_box(node: Any) -> bool:
@@ -69,7 +76,7 @@ def is_private_box(node: Any) -> bool:
 def is_box(node: Any) -> bool:
     """Whether ``node`` is an input that ranges over a box."""
     origin = _behind_reshapes(node)[-1]
-    return isinstance(origin, BoundInput) and _is_box(origin.perturbation)
+    return isinstance(origin, BoundInput) and perturbations.is_box(origin.perturbation)
 
 
 def largest_input(node: Any) -> float:
@@ -105,7 +112,3 @@ def _behind_reshapes(node: Any) -> list[Any]:
             break
         chain.append(source)
     return chain
-
-
-def _is_box(perturbation: Any) -> bool:
-    return isinstance(perturbation, PerturbationLpNorm) and perturbation.norm == math.inf

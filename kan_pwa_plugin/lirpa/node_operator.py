@@ -15,6 +15,7 @@ from ..numerics.rounding import outward, round_down, round_outward
 from ..propagation.relaxation import Relaxation
 from .forward_modes import substituted, zonotope
 from .gradients import Pullback
+from .identity import check_identity
 from .network_module import TRACED
 from .node_bounds import Operator, bounds_of, has_bounds, hull, is_box, is_private_box, largest_input, solver_variables
 from .node_milp import add_part
@@ -28,7 +29,7 @@ _DISTRUST = 1.5
 
 
 class BoundKanNode(Operator, BoundOptimizableActivation):
-    """Inputs: the part's sources [batch, size], any parameters that are being trained, and the module's anchor.
+    """Inputs: the part's sources [batch, size], the module's identity or any parameters in training, and its anchor.
 
     The host's coefficients A are [spec, box, size]. ``alpha`` holds, for each node that a backward pass starts from,
     offsets [lower or upper, spec, box, slope] to the chord slopes. Any offsets are sound, so none is clipped.
@@ -80,7 +81,13 @@ class BoundKanNode(Operator, BoundOptimizableActivation):
             self.requires_input_bounds = list(range(self._count - shared))
             self.splittable &= self._count > 1
 
+    def check(self) -> None:
+        super().check()
+        if self.plan.identity is not None:
+            check_identity(self.inputs[-2].forward(), self.plan.identity)
+
     def forward(self, *inputs: Tensor) -> Tensor:
+        self.check()
         if self.plan.fed == 1:
             self.check_is_fed()
         return self.part.evaluate([x.as_subclass(Tensor) for x in inputs[: self._count]])
@@ -103,7 +110,7 @@ class BoundKanNode(Operator, BoundOptimizableActivation):
         if not options.get("reduce_bias", True):
             return self._by_neuron(lower_a)
         relaxation, dtype, exact = self._relax(), self._host_type(), self._is_exact()
-        cuts, pull = self._cuts(relaxation, exact=True), self._pull()
+        cuts, pull = self._cuts(relaxation, exact=not self._has_one_slope()), self._pull()
         coefficients: list[list[Tensor | None]] = [[None, None] for _ in self.inputs]
         biases: list[Any] = [0, 0]
         for side, (a, sign) in enumerate([(lower_a, 1), (upper_a, -1)]):
@@ -112,7 +119,7 @@ class BoundKanNode(Operator, BoundOptimizableActivation):
             specs = sign * a.transpose(0, 1).double().expand(len(cuts[0]), -1, -1)
             offsets = self._offsets(start_node, side, specs, options.get("unstable_idx"))
             tilted = exact and not (specs.requires_grad or self._is_tracked())
-            planes = self.part.planes(relaxation, specs, cuts, None if exact else offsets, tilted)
+            planes = self._planes(specs, cuts, None if exact else offsets, tilted)
             for pair, coefficient in zip(coefficients, planes.coefficients, strict=False):
                 pair[side] = (sign * coefficient).transpose(0, 1).to(dtype).contiguous()
             # An optimiser needs a bound that depends on its parameters, even where they have no effect.
@@ -146,7 +153,10 @@ class BoundKanNode(Operator, BoundOptimizableActivation):
         weight, bias = substituted(
             self._both_sides(offsets), dim_in, inputs[: self._count], largest_input(self), rounding
         )
-        weight, bias = weight.to(dtype), round_down(bias + self._pull(), dtype)
+        weight, bias = (
+            weight.to(dtype),
+            round_down(bias + self._pull() + (0 if offsets is None else 0 * offsets[..., 0]), dtype),
+        )
         return LinearBound(weight[..., :size], bias[:, :size], -weight[..., size:], -bias[:, size:])
 
     def bound_dynamic_forward(self, *inputs: Any, max_dim: int, offset: int = 0) -> Any:
@@ -164,9 +174,17 @@ class BoundKanNode(Operator, BoundOptimizableActivation):
         relaxation = self._relax()
         cuts = self._cuts(relaxation, exact=False)
         identity = torch.eye(self.part.size, dtype=torch.float64, device=cuts[0].device)
-        return self.part.planes(
-            relaxation, torch.cat([identity, -identity]).expand(len(cuts[0]), -1, -1), cuts, offsets
-        )
+        return self._planes(torch.cat([identity, -identity]).expand(len(cuts[0]), -1, -1), cuts, offsets)
+
+    def _planes(self, specs: Tensor, cuts: list[Tensor], offsets: Tensor | None, tilted: bool = False) -> Planes:
+        assert self._relaxation is not None
+        if self._has_one_slope():
+            return self.part.parallel_planes(self._relaxation, specs, cuts, torch.finfo(self._host_type()).eps)
+        return self.part.planes(self._relaxation, specs, cuts, offsets, tilted)
+
+    def _has_one_slope(self) -> bool:
+        """Whether the lower and the upper line must be parallel. Releases 0.3 and 0.7 name the option differently."""
+        return "same-slope" in (self.options.get("relu"), self.options.get("activation_bound_option"))
 
     def build_gradient_node(self, gradient: Tensor) -> list[Any]:
         if self.plan.reader is not None:

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from ..network.graph import Network
 from ..numerics.interval import Interval
+from ..propagation.backward import least_of_line
 from ..propagation.relaxation import Relaxation
+from .tensors import outside_inference_mode
 
 
 class Planes(NamedTuple):
@@ -42,6 +44,7 @@ class Part(ABC):
     def source_ranges(self, relaxation: Relaxation) -> list[Interval]:
         return relaxation.ranges[self.first_source : self.first_source + len(self.sources)]
 
+    @outside_inference_mode()
     def evaluate(self, sources: Sequence[Tensor]) -> Tensor:
         """[batch, size] in the sources' type."""
         self.network = self.network.to(sources[0].device)
@@ -72,3 +75,15 @@ class Part(ABC):
         it takes its least value over the neuron's range. With ``tilted``, its one source is a box that is cut
         everywhere, and gets the slopes that cost nothing.
         """
+
+    def parallel_planes(self, relaxation: Relaxation, specs: Tensor, cuts: list[Tensor], eps: float) -> Planes:
+        """Like :meth:`planes`, but opposite specs get opposite coefficients. The host's type has the given ``eps``."""
+        below, above = (self.planes(relaxation, sign * specs, cuts, None) for sign in (1, -1))
+        shared, bias = [], below.bias
+        ranges = self.source_ranges(relaxation)
+        for own, other, bounds in zip(below.coefficients, above.coefficients, ranges, strict=True):
+            shared.append((own - other) / 2)
+            size = (own.abs() + other.abs()) * bounds.magnitude.unsqueeze(1)
+            lost = least_of_line(own - shared[-1], bounds) - eps * (self.host_terms + own.shape[-1]) * size
+            bias = bias + lost.where((own != 0) | (other != 0), 0.0).sum(-1)
+        return Planes(shared, bias.nan_to_num(-torch.inf, -torch.inf, -torch.inf))

@@ -17,6 +17,7 @@ from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..numerics.rounding import round_down, round_outward
 from ..propagation.methods import IBP, relax
+from .identity import check_state, identity_buffer, identity_of
 from .tensors import Affine, anchor, flat, frozen
 
 _NEGLIGIBLE = 1e-11  # Gurobi drops coefficients under 1e-13 in silence, so weights under this go into the error
@@ -38,10 +39,14 @@ class ReluModule(nn.Module):
             self.gates[str(source)] = Affine(nn.functional.one_hot(neurons, form.nodes[source].size), -knots, dtype)
         self.layers = nn.ModuleList(_Sum(form, index, relus, sizes, dtype) for index in form.layers)
         self.output = Affine.identity(form.outputs, dtype, form.device)
+        self._identity = identity_of(self._bits, [layer.reads for layer in self.layers])
+        self.identity = identity_buffer(self._identity, form.device)
 
     def forward(self, x: Tensor) -> Tensor:
         x = flat(x, self._inputs)
-        values = [_Domain.apply(x, self.lower, self.upper, self.anchor, self._bits) if torch.jit.is_tracing() else x]
+        if torch.jit.is_tracing():
+            x = _Domain.apply(x, self.lower, self.upper, self.identity, self.anchor, self._bits, self._identity)
+        values = [x]
         relus: dict[int, Tensor] = {}
         for source, layer in enumerate(self.layers):
             if str(source) in self.gates:
@@ -50,6 +55,16 @@ class ReluModule(nn.Module):
         return self.output(values[-1])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        """The weights, the errors and the domain hold only together, and only unrounded."""
+        own = {key: value for key, value in self.state_dict(prefix=prefix).items() if value.is_floating_point()}
+        own.pop(f"{prefix}anchor")
+        for key in own if own.keys() & state_dict.keys() else ():
+            if key not in state_dict or state_dict[key].shape != own[key].shape:
+                raise InputError(f"an abstraction loads only whole, and '{key}' is missing or has another shape")
+            check_precision(state_dict[key].dtype, self._bits)
+            if self._bits == 32 and not torch.equal(state_dict[key].float().double(), state_dict[key].double()):
+                raise InputError(f"this abstraction's errors do not cover rounding '{key}' to float32")
+        check_state(state_dict, prefix, self.identity)
         state_dict.setdefault(f"{prefix}anchor", self.anchor)  # the first release's modules had none
         super()._load_from_state_dict(state_dict, prefix, *others)
 
@@ -83,7 +98,7 @@ class _Sum(nn.Module):
         terms = terms or [(0, False, layer.bias.new_zeros(layer.size, form.inputs), sizes[0])]
         radius = torch.zeros_like(layer.bias) if layer.error is None else layer.error.magnitude
         total = layer.bias.abs() + radius
-        self._reads = [term[:2] for term in terms]
+        self.reads = [term[:2] for term in terms]
         self.terms = nn.ModuleList()
         for _, _, weight, size in terms:
             kept = weight.where(weight.abs() >= _NEGLIGIBLE, 0.0)
@@ -94,22 +109,23 @@ class _Sum(nn.Module):
         self.radius = frozen(-round_down(-radius, dtype), dtype)
 
     def forward(self, values: list[Tensor], relus: dict[int, Tensor]) -> Tensor:
-        reads = zip(self.terms, self._reads, strict=True)
+        reads = zip(self.terms, self.reads, strict=True)
         first, *rest = (term(relus[source] if gated else values[source]) for term, (source, gated) in reads)
         total = sum(rest, first)
         return _BoundedError.apply(total, self.radius) if torch.jit.is_tracing() else total
 
 
 class _Domain(torch.autograd.Function):
-    """Marks, in a trace, the input that must stay within ``lower`` … ``upper``."""
+    """Marks, in a trace, the input that must stay within the domain."""
 
     @staticmethod
-    def forward(_context: Any, x: Tensor, lower: Tensor, upper: Tensor, _anchor: Tensor, bits: int) -> Tensor:
+    def forward(_context: Any, x: Tensor, *_constants: Any) -> Tensor:
         return x.clone()
 
     @staticmethod
-    def symbolic(graph: Any, x: Any, lower: Any, upper: Any, anchor: Any, bits: int) -> Any:
-        return graph.op("kan_pwa::Domain", x, lower, upper, anchor, bits_i=bits).setType(x.type())
+    def symbolic(graph: Any, x: Any, *constants: Any) -> Any:
+        *tensors, bits, identity = constants
+        return graph.op("kan_pwa::Domain", x, *tensors, bits_i=bits, identity_i=identity).setType(x.type())
 
 
 class _BoundedError(torch.autograd.Function):

@@ -1,9 +1,20 @@
 """The plain torch parts that the modules given to the host are made of."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
+
+
+@contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """A module keeps tensors from one call to the next, and autograd rejects any that were made in inference mode."""
+    tracked = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(tracked):
+        yield
 
 
 def frozen(value: Tensor, dtype: torch.dtype) -> Tensor:
