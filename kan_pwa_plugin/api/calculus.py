@@ -19,8 +19,8 @@ from .queries import indices
 def jacobian(model: Any, outputs: Any = None, inputs: Any = None) -> Network:
     """The derivatives of a network, as a network. Apply it twice for second derivatives.
 
-    At a kink, its bounds cover every one-sided slope. Across a jump they raise ``DomainError``. A step of under 10⁻⁵ of
-    an activation's variation is taken for the rounding of its coefficients, and for no jump.
+    At a kink, its bounds cover every one-sided slope. Across a jump they raise ``DomainError``. The steps that
+    rounding leaves at a spline's knots have no slope either, and ``lipschitz`` bounds them.
 
     Args:
         model: A network, or anything that ``load`` reads as one.

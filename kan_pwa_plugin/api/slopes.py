@@ -1,7 +1,7 @@
 """Lipschitz constants and monotonicity, from the least and greatest derivatives."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,17 +14,21 @@ from ..bases.elementary import Hinges, Square
 from ..bases.slopes import JUMP_MARK
 from ..errors import DomainError, InputError
 from ..memory import out_of_memory_as_error
+from ..network import derivatives
 from ..network.graph import Network
 from ..network.nodes import Curves, Layer, Linear
 from ..numerics.interval import Interval
+from ..propagation.methods import IBP, relax
 from ..search.optimum import Optimum
 from . import arguments
-from .calculus import jacobian
 from .display import Displayed, View, above, below, vector
 from .models import network_of
 from .queries import Query, indices, one_output
+from .slack import Slack, slack_of
 
 _JUMP = "an activation may jump on this box, and then there is no finite slope"
+# An output is not called monotonic if the slack is above this share of its range.
+_SLIGHT_SLACK = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,13 +36,15 @@ class Lipschitz(Displayed):
     """What ``lipschitz`` returns.
 
     Attributes:
-        upper: Certified: the output changes by at most this times the distance between two inputs of the box.
+        upper: Certified: the output changes by at most this times the distance between two inputs of the box, plus
+            ``slack``.
         attained: The size of the gradient at ``x``, below which no constant can be.
         x: That input, flat, or None.
         status: ``"optimal"`` if the gap was reached, ``"jump"`` if ``upper`` is infinite for that reason, or else
             ``"timeout"``, ``"limit"``, ``"interrupted"`` or ``"stalled"``.
         seconds: How long the call took.
         notes: What was assumed in reading the model, and where it jumps.
+        slack: Certified: the most that the steps which rounding leaves at knots add to a change. It is 0 without them.
 
     Examples:
         >>> import kan_pwa_plugin as kp
@@ -53,6 +59,7 @@ class Lipschitz(Displayed):
     status: str
     seconds: float
     notes: tuple[str, ...]
+    slack: float = 0.0
 
     def _view(self) -> View:
         lines = [f"upper: {above(self.upper)}", f"attained: {self.attained:.7g}"]
@@ -62,7 +69,9 @@ class Lipschitz(Displayed):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Monotonicity(Displayed):
-    """What ``monotonic`` returns. A slope counts as positive in the direction that was asked for.
+    """What ``monotonic`` returns. It is true only if the output was proved monotonic.
+
+    In ``bound`` and ``attained``, a slope counts as positive in the direction that was asked for.
 
     Attributes:
         verdict: As for ``verify``: ``"unsat"`` if no slope has the wrong sign, so the output is monotonic; ``"sat"`` if
@@ -72,6 +81,10 @@ class Monotonicity(Displayed):
         attained: The least slope that was found.
         seconds: How long the call took.
         notes: What was assumed in reading the model, and why the verdict is not ``"unsat"``.
+        slack: Certified: the most that the output can move the wrong way through the steps which rounding leaves at
+            knots. It is 0 without them.
+        increasing: The inputs in which the output must not fall.
+        decreasing: Those in which it must not rise.
 
     Examples:
         >>> import kan_pwa_plugin as kp
@@ -86,13 +99,24 @@ class Monotonicity(Displayed):
     attained: float
     seconds: float
     notes: tuple[str, ...]
+    slack: float = 0.0
+    increasing: tuple[int, ...] = ()
+    decreasing: tuple[int, ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.verdict == "unsat"
 
     def _view(self) -> View:
-        meaning = {"unsat": "The output is monotonic.", "sat": "The output is not monotonic."}
-        lines = [
-            meaning.get(self.verdict, "Nothing was proved."),
-            f"least slope: from {below(self.bound)} to {self.attained:.7g}",
-        ]
+        proved = "The output is monotonic" + (f", to within {above(self.slack, 2)}." if self.slack else ".")
+        meaning = {"unsat": proved, "sat": "The output is not monotonic."}
+        extreme = f"from {below(self.bound)} to {self.attained:.7g}"
+        if not self.decreasing:
+            extreme = f"least slope: {extreme}"
+        elif self.increasing:
+            extreme = f"least slope, with the decreasing inputs reversed: {extreme}"
+        else:
+            extreme = f"greatest slope: from {0 - self.attained:.7g} to {above(0 - self.bound)}"
+        lines = [meaning.get(self.verdict, "Nothing was proved."), extreme]
         lines += [] if self.counterexample is None else [f"counterexample: {vector(self.counterexample)}"]
         return View(f"Monotonicity: {self.verdict} in {self.seconds:.2f} s", lines=lines, notes=self.notes)
 
@@ -137,24 +161,28 @@ def lipschitz(
     """
     query, order = Query(timeout, max_subproblems, device), arguments.norm(norm)
     network, power = network_of(model, "lipschitz"), 2 if order == 2 else 1
-    slopes, factor = jacobian(network, one_output(network, output)), (1 + 0.999 * arguments.number("gap", gap)) ** power
-    size, last = slopes.outputs, len(slopes.nodes) - 1
-    ones = torch.ones(1, size, dtype=torch.float64)
-    if order == 1:
-        specs = torch.cat([-ones[0].diag(), ones[0].diag()])
-    else:  # Σ g², or Σ |g| = Σ 2·relu(g) − g
-        linear = () if order == 2 else (Linear(last, -ones),)
-        curves = Curves(last, Square(), ones) if order == 2 else Curves(last, Hinges(torch.zeros(1)), 2 * ones)
-        total = Layer(0 * ones[0, :1], linear, (curves,), label="the gradient's norm")
-        slopes, specs = slopes.with_nodes([*slopes.nodes, total]), -ones[:, :1]
-    found = _unless_it_jumps(query, slopes, (lower, upper), specs, lambda value: value * factor - 1e-24)
-    if found is None:
-        return Lipschitz(math.inf, 0.0, None, "jump", query.deadline.elapsed, (*slopes.assumptions, _JUMP))
+    factor, box = (1 + 0.999 * arguments.number("gap", gap)) ** power, arguments.one_box(network, lower, upper)
+    try:
+        slopes, slack = _slopes(network, output, range(network.inputs), box, query)
+        found = _least(query, *_negative_norm(slopes, order), box, lambda value: value * factor or -1e-24)
+    except DomainError as error:
+        return Lipschitz(math.inf, 0.0, None, "jump", query.deadline.elapsed, _notes_of_jump(network, error))
     bound, attained = (max(-value, 0.0) ** (1 / power) for value in (found.bound, found.value))
-    x = None if found.x is None else found.x.numpy()
+    x, notes = None if found.x is None else found.x.numpy(), _notes(network, slack)
     return Lipschitz(
-        math.nextafter(bound, math.inf), attained, x, query.status, query.deadline.elapsed, slopes.assumptions
+        math.nextafter(bound, math.inf), attained, x, query.status, query.deadline.elapsed, notes, slack.amount
     )
+
+
+def _negative_norm(slopes: Network, order: float) -> tuple[Network, Tensor]:
+    """A network and specs whose least value is minus the gradient's dual norm, or for the L2 norm minus its square."""
+    last, ones = len(slopes.nodes) - 1, torch.ones(1, slopes.outputs, dtype=torch.float64)
+    if order == 1:
+        return slopes, torch.cat([-ones[0].diag(), ones[0].diag()])
+    linear = () if order == 2 else (Linear(last, -ones),)  # Σ g², or Σ |g| = Σ 2·relu(g) − g
+    curves = Curves(last, Square(), ones) if order == 2 else Curves(last, Hinges(torch.zeros(1)), 2 * ones)
+    total = Layer(0 * ones[0, :1], linear, (curves,), label="the gradient's norm")
+    return slopes.with_nodes([*slopes.nodes, total]), -ones[:, :1]
 
 
 @out_of_memory_as_error()
@@ -187,7 +215,7 @@ def monotonic(
         device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
 
     Returns:
-        A ``Monotonicity``, with a ``verdict`` and perhaps a ``counterexample``.
+        A ``Monotonicity``, with a ``verdict`` and perhaps a ``counterexample``. It is true only with ``"unsat"``.
 
     Raises:
         InputError: An argument is malformed, no input is listed, or the model is an abstraction.
@@ -205,53 +233,97 @@ def monotonic(
     )
     if not rising + falling:
         raise InputError("list at least one input as increasing or decreasing")
-    slopes, least = jacobian(network, one_output(network, output), rising + falling), -arguments.number("atol", atol)
+    least, box = -arguments.number("atol", atol), arguments.one_box(network, lower, upper)
+    chosen, asked = rising + falling, (tuple(rising), tuple(falling))
     specs = torch.tensor([1.0] * len(rising) + [-1.0] * len(falling), dtype=torch.float64).diag()
-    found = _unless_it_jumps(
-        query, slopes, (lower, upper), specs, lambda value: least if value >= least - 1e-12 else -math.inf
-    )
-    if found is None:
-        return Monotonicity("unknown", None, -math.inf, math.inf, query.deadline.elapsed, (*slopes.assumptions, _JUMP))
-    verdict, x, notes = "timed-out" if query.status == "timeout" else "unknown", None, list(slopes.assumptions)
+    try:
+        slopes, slack = _slopes(network, output, chosen, box, query)
+        # The search ends at a slope that is too far below the limit to be rounding.
+        shares = box.width[0, chosen] / box.width[0, chosen].max()
+        noise = 1e-12 * float((slopes(_inside(box)) * shares).nan_to_num(0, 0, 0).abs().max())
+        found = _least(query, slopes, specs, box, lambda value: least if value >= least - noise else -math.inf)
+    except DomainError as error:
+        jump = _notes_of_jump(network, error)
+        return Monotonicity("unknown", None, -math.inf, math.inf, query.deadline.elapsed, jump, 0.0, *asked)
+    verdict, x, notes = "timed-out" if query.status == "timeout" else "unknown", None, list(_notes(network, slack))
     if found.bound >= least:
-        verdict = "unsat"
-    elif found.x is not None and found.value < least - 1e-12:
-        verdict, x = "sat", found.x.numpy()
-        notes.append(
-            f"the slope in input {(rising + falling)[int((specs @ slopes(found.x)).argmin())]} has the wrong sign"
-        )
-    elif abs(found.value) <= 1e-9:
+        if slack.amount <= _SLIGHT_SLACK * slack.variation - least * float(box.width[0, chosen].max()):
+            verdict = "unsat"
+        else:
+            notes.append("no slope has the wrong sign, but the steps at the knots are too large for this box")
+    elif found.x is not None and found.value < least and (witness := _witness(slopes, specs, box, found.x, least)):
+        verdict, x = "sat", witness[0].numpy()
+        notes.append(f"the slope in input {chosen[witness[1]]} has the wrong sign")
+    elif abs(found.value) <= max(1e-9, noise):
         notes.append(
             "the output is flat somewhere, and a slope of exactly zero cannot be proved; allow for it with atol"
         )
-    return Monotonicity(verdict, x, found.bound, found.value, query.deadline.elapsed, tuple(notes))
+    return Monotonicity(
+        verdict, x, found.bound, found.value, query.deadline.elapsed, tuple(notes), slack.amount, *asked
+    )
 
 
-def _unless_it_jumps(
-    query: Query, slopes: Network, sides: tuple[Any, Any], specs: Tensor, cutoff: Callable[[float], float]
-) -> Optimum | None:
-    try:
-        found = query.least(slopes, sides, specs, cutoff)
-    except DomainError as error:
-        if JUMP_MARK not in str(error):
-            raise
-        return None
-    found = _off_kinks(slopes, arguments.one_box(slopes, *sides), specs, found)
+@torch.no_grad()
+def _slopes(network: Network, output: Any, inputs: Sequence[int], box: Interval, query: Query) -> tuple[Network, Slack]:
+    network, outputs = network.to(torch.device("cpu")), one_output(network, output)
+    slack = slack_of(network, outputs[0], box, query.deadline)
+    return derivatives.jacobian(network, outputs, inputs, slack.errors), slack
+
+
+def _notes(network: Network, slack: Slack) -> tuple[str, ...]:
+    note = f"rounding leaves steps at knots, which add at most {above(slack.amount, 2)} to any change of the output"
+    return (*network.assumptions, note) if slack.amount else network.assumptions
+
+
+def _notes_of_jump(network: Network, error: DomainError) -> tuple[str, ...]:
+    """Raises the ``error`` if a jump is not its cause."""
+    if JUMP_MARK not in str(error):
+        raise error
+    return (*network.assumptions, _JUMP)
+
+
+def _least(query: Query, slopes: Network, specs: Tensor, box: Interval, cutoff: Callable[[float], float]) -> Optimum:
+    found = _off_kinks(slopes, box, specs, query.least(slopes, (box.lower[0], box.upper[0]), specs, cutoff))
     if query.status == "optimal" and found.bound < cutoff(found.value):
         query.status = "stalled"
     return found
 
 
+def _inside(box: Interval) -> Tensor:
+    shares = torch.rand(16, box.lower.shape[1], generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    return torch.lerp(box.lower, box.upper, shares)
+
+
+def _beside(x: Tensor, box: Interval, distances: Sequence[float]) -> Tensor:
+    """A few points near ``x``, in random directions into the box."""
+    inside = _inside(box)
+    return torch.cat([torch.lerp(x.expand_as(inside), inside, distance) for distance in distances])
+
+
 def _off_kinks(slopes: Network, box: Interval, specs: Tensor, found: Optimum) -> Optimum:
     """Exactly on a kink, ``slopes`` gives a slope that the function may not have anywhere in the box. Such a point is
-    replaced by the best of a few beside it, in random directions into the box.
+    replaced by the best of a few beside it.
     """
     if found.x is None:
         return found
-    shares = torch.rand(16, slopes.inputs, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    inside = torch.lerp(box.lower.cpu(), box.upper.cpu(), shares)
-    beside = torch.cat([torch.lerp(found.x.expand_as(inside), inside, distance) for distance in (1e-10, 1e-7)])
+    beside = _beside(found.x, box, (1e-10, 1e-7))
     values = (slopes(beside) @ specs.T).amin(1).nan_to_num(math.inf)
     if float(values.min()) <= found.value + 1e-4 * abs(found.value):
         return found
     return found._replace(value=float(values.min()), x=beside[values.argmin()])
+
+
+@torch.no_grad()
+def _witness(slopes: Network, specs: Tensor, box: Interval, x: Tensor, least: float) -> tuple[Tensor, int] | None:
+    """``x`` or a point beside it, and a spec that bounds at that point prove to be below ``least``.
+
+    A computed slope is no proof: it may be rounding, or be that of the wrong side of a kink.
+    """
+    for distance in 0, 1e-7, 1e-4, 1e-1:
+        beside = _beside(x, box, [distance])
+        point = beside[(slopes(beside) @ specs.T).amin(1).nan_to_num(math.inf).argmin(), None]
+        bounds = relax(slopes, Interval(point, point), IBP, len(slopes.nodes)).ranges[-1]
+        most = torch.maximum(bounds.lower[0] * specs.diag(), bounds.upper[0] * specs.diag())
+        if most.min() < least:
+            return point[0], int(most.argmin())
+    return None

@@ -16,6 +16,7 @@ from .expression import Expr, map_constants
 from .piecewise_arithmetic import Partition, Pieces
 
 # Shares of a function's size. A jump or kink below the first is float64's rounding, and below the second float32's.
+# They only choose grid points and the form of the interpolation error, which covers every jump, however slight.
 _NOISE, _SLIGHT = 1e-12, 1e-5
 
 
@@ -61,9 +62,7 @@ class PiecewisePolynomial(Basis):
         self.right_continuous = bool((at_break <= _NOISE * size_of).all())
         jumps = (_at(value, length)[:, :-1] - value[:, 1:, 0]).abs()
         kinks = (_at(slope, length)[:, :-1] - slope[:, 1:, 0]).abs()
-        #: Whether a jump is more than rounding. The interpolation error covers every jump, however slight.
-        self.jumps = bool((real := jumps > _SLIGHT * size_of.minimum(1 + value[:, 1:, 0].abs())).any())
-        self._set_hints(real, kinks > 10 * _SLIGHT * steepest)
+        self._set_hints(jumps > _SLIGHT * size_of.minimum(1 + value[:, 1:, 0].abs()), kinks > 10 * _SLIGHT * steepest)
         self._set_corners(jumps, kinks, size_of, steepest, _at(_differentiate(doubt), length).amax(1, keepdim=True))
         self._floor = self._floor + at_break.amax(1, keepdim=True)
 

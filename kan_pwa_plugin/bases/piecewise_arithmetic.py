@@ -19,9 +19,9 @@ from .expression import OPERATORS, Expr
 
 _MAX_DEGREE = 12
 _FINITE, _NOT_FINITE, _NAN = 0, 1, 2
-_COMPARISONS = ("Less", "LessOrEqual", "Greater", "GreaterOrEqual", "Equal")
+COMPARISONS = ("Less", "LessOrEqual", "Greater", "GreaterOrEqual", "Equal")
 #: The operators at which breaks arise.
-BREAKING = (*_COMPARISONS, "Relu", "Abs", "Min", "Max")
+BREAKING = (*COMPARISONS, "Relu", "Abs", "Min", "Max")
 
 
 class Pieces(NamedTuple):
@@ -128,12 +128,14 @@ class Partition:
         inside = (root > self.lower) & (root < self.upper)
         if inside.any():
             raise NewBreaks(root.where(inside, math.inf).flatten(1))
-        blur = (2 * (r0 + r1 * root.abs()) / c1.abs() + ARITHMETIC * root.abs()).nan_to_num(0.0)
-        self.blur = max(
-            self.blur, float(blur.where((root >= self.lower - blur) & (root <= self.upper + blur), 0).max())
-        )
+        self.allow_for(root, (2 * (r0 + r1 * root.abs()) / c1.abs() + ARITHMETIC * root.abs()).nan_to_num(0.0))
         side = torch.where(self.is_point, (self.lower - root).sign(), torch.where(root <= self.lower, 1.0, -1.0))
         return torch.where(flat, c0.sign(), side * c1.sign())
+
+    def allow_for(self, root: Tensor, blur: Tensor) -> None:
+        """Note that each piece's true root is within ``blur`` of ``root``."""
+        near = (root >= self.lower - blur) & (root <= self.upper + blur)
+        self.blur = max(self.blur, float(blur.where(near, 0).max()))
 
     def choose(self, condition: Tensor, x: Pieces, y: Pieces) -> Pieces:
         return Pieces(*(a.where(condition, b) for a, b in zip(*self.aligned(x, y), strict=True)))
@@ -172,7 +174,7 @@ class Partition:
             return _ARITHMETIC[op](self, x, y)
         if op == "Pow":
             return self.power(x, node.args[1])
-        if op in _COMPARISONS:
+        if op in COMPARISONS:
             bound = node.args[1].value
             if bound is not None and bound.isinf().all() and not x.state.any():
                 return _exact(OPERATORS[op].function(torch.zeros_like(bound), bound)[..., None, None])

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..bases.basis import Basis
 from ..bases.expression_basis import ExpressionBasis
+from ..bases.jumps import jumps_of
 from ..bases.piecewise import PiecewisePolynomial
 from ..network.graph import Network
 
@@ -22,9 +23,7 @@ FOLDED_JUMP = (
 #: How far from a break to probe, in units of 1 + its size: next to each one, and beyond the outer two.
 _BESIDE, _BEYOND = 1e-3, (1.0, 30.0)
 _MOST_ROWS, _MOST_HIDDEN, _LINES, _HALVINGS = 1024, 96, 4, 8
-_STAIRS = ("Floor", "Ceil", "Round")
-_TESTS = ("Less", "LessOrEqual", "Greater", "GreaterOrEqual", "Equal", "Sign", "Not", "Where")
-# A step below this share of a function's size is the rounding of float32 coefficients.
+# A probe is left out if a formula's range at it is wider than this share of its size.
 _SLIGHT = 1e-5
 
 
@@ -48,7 +47,7 @@ def break_probes(network: Network, centre: Tensor) -> Tensor:
 
 def noting_jumps(network: Network, first: int = 0) -> Network:
     """The network with :data:`FOLDED_JUMP` among its assumptions, if a curve of node ``first`` or later may jump."""
-    jumps = any(source >= first and _may_jump(basis) for source, basis in _curves(network))
+    jumps = any(source >= first and jumps_of(basis).possible for source, basis in _curves(network))
     if not jumps or FOLDED_JUMP in network.assumptions:
         return network
     return replace(network, assumptions=(*network.assumptions, FOLDED_JUMP))
@@ -64,26 +63,10 @@ def _breaks_of(basis: Basis) -> Tensor | None:
     return torch.atleast_2d(breaks).nan_to_num(0.0, 0.0, 0.0) if breaks is not None and breaks.numel() else None
 
 
-def _may_jump(basis: Basis) -> bool:
-    if isinstance(basis, PiecewisePolynomial):
-        return basis.jumps
-    if not isinstance(basis, ExpressionBasis):
-        return False
-    ops = {node.op for node in basis.expr.nodes}
-    if not ops.intersection((*_STAIRS, *_TESTS)):
-        return False
-    if ops.intersection(_STAIRS) or (breaks := _breaks_of(basis)) is None:
-        return True
-    breaks = breaks.expand(max(len(breaks), basis.expr.shape[0]), -1)
-    left, at, right = (basis.values(breaks + side * (1 + breaks.abs())) for side in (-1e-12, 0, 1e-12))
-    size = torch.stack([basis.values(breaks + side).abs().nan_to_num(0.0, 0.0) for side in (-1, 0, 1)]).amax((0, -1))
-    return bool((torch.maximum((left - at).abs(), (right - at).abs()) > _SLIGHT * size[..., None]).any())
-
-
 def _one_valued(network: Network, x: Tensor) -> Tensor:
     """[row] False where a formula holds a value within rounding of its own jump, so that bounds cover both sides."""
     clear = torch.ones(len(x), dtype=torch.bool)
-    formulas = [(s, basis) for s, basis in _curves(network) if isinstance(basis, ExpressionBasis) and _may_jump(basis)]
+    formulas = [(s, own) for s, own in _curves(network) if isinstance(own, ExpressionBasis) and jumps_of(own).possible]
     trace = network.trace(x) if formulas and len(x) else []
     for source, basis in formulas if trace else ():
         values = basis.ranges(trace[source].T, trace[source].T)

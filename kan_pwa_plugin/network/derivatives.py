@@ -5,8 +5,8 @@ backwards for each chosen output, whichever are fewer (Griewank and Walther, 200
 own, so the basis functions of an edge still cancel before anything is relaxed.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import torch
@@ -14,21 +14,29 @@ from torch import Tensor
 
 from ..bases.basis import Basis
 from ..bases.elementary import Hinges
+from ..bases.jumps import jumps_of
 from ..bases.piecewise import PiecewisePolynomial
-from ..bases.slopes import SLIGHT_JUMP_NOTE, has_slight_jump, slopes_of
+from ..bases.slopes import slopes_of
+from ..numerics.interval import Interval
+from ..numerics.interval_arithmetic import padded
 from .editing import without_unused
 from .graph import Network
-from .nodes import Curves, Layer, Linear, Node, Partial, Product, Steps
+from .nodes import Curves, Increments, Layer, Linear, Node, Partial, Product, Steps
 from .operators import Composed, Dense, Diagonal, Operator, Selection
 
 # With more edges than this, a layer's derivative gets a product for each basis function, and not for each edge.
 _MOST_EDGES = 2**12
 
 
-def jacobian(network: Network, outputs: Sequence[int], inputs: Sequence[int]) -> Network:
-    """The network whose entry j · len(inputs) + i is ∂ outputs[j] / ∂ inputs[i]."""
+def jacobian(
+    network: Network, outputs: Sequence[int], inputs: Sequence[int], errors: Mapping[int, Tensor] | None = None
+) -> Network:
+    """The network whose entry j · len(inputs) + i is ∂ outputs[j] / ∂ inputs[i].
+
+    With ``errors`` [size] for some nodes, its bounds still hold if those nodes are off by so much.
+    """
     last, forward = len(network.nodes) - 1, len(inputs) <= len(outputs)
-    builder = Builder(network, outputs if forward else None)
+    builder = Builder(network, outputs if forward else None, errors)
     rows, columns, start, end = (outputs, inputs, 0, last) if forward else (inputs, outputs, last, 0)
     seeds = torch.zeros(len(columns), network.nodes[start].size, dtype=torch.float64)
     seeds[range(len(columns)), list(columns)] = 1
@@ -38,9 +46,21 @@ def jacobian(network: Network, outputs: Sequence[int], inputs: Sequence[int]) ->
         found = builder.sweep({start: Sum(len(seed), seed)}, forward)[end]
         picked = builder.mapped(Selection(torch.tensor(list(rows)), found.size), found)
         total += builder.mapped(Selection(place, total.size).transposed(), picked)
-    slopes = builder.finish(total, "the Jacobian")
-    slight = any(has_slight_jump(basis) for edges in network.outgoing.values() for basis in edges.bases)
-    return slopes.assuming(SLIGHT_JUMP_NOTE) if slight and SLIGHT_JUMP_NOTE not in slopes.assumptions else slopes
+    return builder.finish(total, "the Jacobian")
+
+
+def with_adjoints(network: Network, output: int, errors: Mapping[int, Tensor]) -> Network:
+    """The network's nodes with ``errors`` as in :func:`jacobian`, and last the derivatives of one output by those
+    errors, side by side.
+    """
+    builder, seed = Builder(network, [output], errors), torch.zeros(network.outputs, dtype=torch.float64)
+    seed[output] = 1
+    adjoints = builder.sweep({len(network.nodes) - 1: Sum(len(seed), seed)}, forward=False)
+    sizes = [len(error) for error in errors.values()]
+    total = Sum(sum(sizes))
+    for index, place in zip(errors, torch.arange(total.size).split(sizes), strict=True):
+        total += builder.mapped(Selection(place, total.size).transposed(), adjoints[index])
+    return builder.finish(total, "the slopes behind the knots", kept=len(network.nodes))
 
 
 @dataclass
@@ -63,9 +83,17 @@ class Sum:
 class Builder:
     """A network's nodes, followed by those of its derivatives. The network must be on the CPU."""
 
-    def __init__(self, network: Network, outputs: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, network: Network, outputs: Sequence[int] | None = None, errors: Mapping[int, Tensor] | None = None
+    ) -> None:
         """If ``outputs`` are given, the other outputs' edges are left out."""
         self._network, self._outputs, self.nodes = network, outputs, list(network.nodes)
+        for index, error in (errors or {}).items():
+            node = self.nodes[index]
+            assert isinstance(node, Layer | Increments)
+            if error.any():
+                limits = node.limits and padded(node.limits, error)
+                self.nodes[index] = replace(node, error=Interval(-error, error), limits=limits)
         self._partials: dict[int, list[Partial]] = {}
         self._positions: dict[Node, int] = {}
         self._steps: dict[tuple[int, Basis], tuple[int, Tensor]] = {}
@@ -188,7 +216,8 @@ class Builder:
         """The layer of the slopes Σ_b weight[..., neuron, b] · φ′_b of each neuron, summed over the ``terms``."""
         total = Sum(weights[0].shape[:-1].numel())
         for term, weight in zip(terms, weights, strict=True):
-            if isinstance(term.basis, Hinges | PiecewisePolynomial) and term.basis.piecewise_linear:
+            straight = isinstance(term.basis, Hinges | PiecewisePolynomial) and term.basis.piecewise_linear
+            if straight and not jumps_of(term.basis).possible:
                 steps, slopes = self._steps_of(term, label)
                 own = torch.einsum("...nb,npb->...np", weight, slopes.expand(weight.shape[-2], -1, -1))
                 total += Sum(total.size, own[..., 0].flatten(), [Linear(steps, Diagonal(own.diff()))])

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from ..bases.basis import Basis
 from ..bases.expression import map_constants, structure_of
+from ..bases.jumps import jumps_of
 from ..bases.recognise import basis_for, expression_of
-from ..bases.slopes import is_continuous
 from .editing import without_unused
 from .graph import Network
 from .nodes import Curves, Increments, Input, Layer, Linear, Node
@@ -143,7 +143,7 @@ class _Merger:
         """
         pair, plain = self._pairs.get(source), list[tuple[int, Basis | None, Tensor]]()
         edges = max((term.operator.shape[0] * self.nodes[source].size for term in curves), default=0)
-        if pair is None or edges > _MOST_EDGES or not all(is_continuous(term.basis) for term in curves):
+        if pair is None or edges > _MOST_EDGES or not all(_has_slopes(term.basis) for term in curves):
             return [*((source, None, t.weight) for t in linear), *((source, t.basis, t.weight) for t in curves)]
         neurons, count = self.nodes[pair.first].size, len(pair.partners)
 
@@ -185,6 +185,10 @@ def _partners(ours: Tensor, theirs: Tensor) -> Tensor | None:
         partners = torch.arange(len(partners))
     close = (theirs - ours[:, partners]).norm() <= _CLOSE * (theirs - theirs.mean(0)).norm()
     return partners if close and len(partners.unique()) == len(partners) else None
+
+
+def _has_slopes(basis: Basis) -> bool:
+    return expression_of(basis) is not None and not jumps_of(basis).possible
 
 
 def _identity(size: int) -> Operator:

@@ -3,12 +3,16 @@ a linear operator.
 """
 
 import copy
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from ..bases.basis import Basis
+from ..bases.jumps import jumps_of
+from ..numerics.interval import Interval
+from ..numerics.rounding import ROUNDING
 from .operators import Dense, Operator
 
 
@@ -54,3 +58,13 @@ class Curves(Term):
         moved = super().to(device)
         moved.basis = self.basis.to(device)
         return moved
+
+
+def seams_of(terms: Sequence[Curves], range_of: Callable[[int], Interval]) -> Tensor | float:
+    """[box, out] a bound on all the seams in a sum of ``terms``, given each source's range [box, neuron]."""
+    total: Tensor | float = 0.0
+    for term in terms:
+        if (jumps := jumps_of(term.basis)).has_seams:
+            each = jumps.seams(range_of(term.source)).expand(-1, -1, term.basis.size).flatten(1)
+            total = total + term.operator.absolute.apply(each) * (1 + ROUNDING * (each.shape[1] + len(terms)))
+    return total

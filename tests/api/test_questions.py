@@ -241,9 +241,9 @@ def test_a_jump_counts_however_large_the_function_is_elsewhere(name):
     assert_contains(kp.bounds(kp.difference(module, moved), -0.01, 0.01), float(values.min()), float(values.max()))
 
 
-def test_a_step_that_is_taken_for_rounding_is_noted():
+def test_a_slight_step_is_a_jump():
     network = kp.load(Apply(lambda x: torch.where(x > 0, x - 2.0**-24, x)), example_input=torch.rand(1, 1))
-    assert any("steps below" in note for note in kp.lipschitz(network, -1, 1, **AMPLE).notes)
+    assert kp.lipschitz(network, -1, 1, **AMPLE).status == "jump"
     assert not kp.jacobian(kp.jacobian(family("efficient-kan")[1])).assumptions
 
 

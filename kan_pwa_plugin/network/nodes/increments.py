@@ -1,8 +1,9 @@
 """How far each edge's curve moves when its argument does: ψ(z + δ) − ψ(z).
 
-By the mean value theorem that is δ times a slope of ψ between the two arguments. It is thus small where δ is, however
-wide the range of z. ReluDiff (Paulsen et al., 2020) bounds the difference of two ReLU networks in the same way. That
-bound does not shrink with the box, so an edge takes the difference of two chords where that is closer.
+By the mean value theorem that is δ times a slope of ψ between the two arguments, plus the seams between them. It is
+thus small where δ is, however wide the range of z. ReluDiff (Paulsen et al., 2020) bounds the difference of two ReLU
+networks in the same way. That bound does not shrink with the box, so an edge takes the difference of two chords where
+that is closer.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from ...errors import DomainError
 from ...numerics.interval import Interval
 from ...numerics.rounding import ROUNDING
 from ..operators import Diagonal, Scaling, Selection
-from ..terms import Curves, Linear
+from ..terms import Curves, Linear, seams_of
 from .layer import Layer
 from .node import GraphWriter, Linearisation, Node, Partial
 
@@ -37,6 +38,8 @@ class Increments(Node):
     base: int
     #: Their operators are ``Diagonal``, with weights [out, neuron, basis], and their sources do not count.
     terms: tuple[Curves, ...]
+    #: As in a layer.
+    error: Interval | None = None
 
     @property
     def size(self) -> int:
@@ -52,18 +55,22 @@ class Increments(Node):
     def as_layer(self) -> Layer:
         moved = [term.changed(self.end) for term in self.terms]
         still = [term.changed(self.start, Diagonal(-term.operator.weight)) for term in self.terms]
-        return Layer(self.terms[0].operator.weight.new_zeros(self.size), curves=(*moved, *still), label=self.label)
+        zeros = self.terms[0].operator.weight.new_zeros(self.size)
+        return Layer(zeros, curves=(*moved, *still), error=self.error, label=self.label)
 
     def linearise(self, ranges: Sequence[Interval]) -> Linearisation:
         z, moved, step, _ = (ranges[source] for source in self.sources)
         between = Interval(z.lower.minimum(moved.lower), z.upper.maximum(moved.upper))
         slopes = _hull(*self._table([slopes_of(term.basis) for term in self.terms], between)[1:])
-        by_slopes = (slopes.width / 2 * step.magnitude).nan_to_num(torch.inf, torch.inf)
+        by_slopes = (slopes.width / 2 * step.magnitude + seams_of(self.terms, lambda _: between)).nan_to_num(
+            torch.inf, torch.inf
+        )
         (at_start, before), (at_end, after) = self._chords(z), self._chords(moved)
         by_chords = ((before.width + after.width) / 2).nan_to_num(torch.inf, torch.inf)
         deviation, mean_value = by_slopes.minimum(by_chords), by_slopes <= by_chords
         if not deviation.isfinite().all():
             raise DomainError(f"an activation of {self.label} has a pole on its range; use a smaller box")
+        deviation = deviation if self.error is None else deviation + self.error.magnitude
         on_step, on_base = slopes.middle.where(mean_value, at_end), (at_end - at_start).masked_fill(mean_value, 0)
         return Linearisation(
             (after.middle - before.middle).masked_fill(mean_value, 0),
@@ -117,7 +124,8 @@ class Increments(Node):
         return self.as_layer().write(graph, sources)
 
     def to(self, device: torch.device) -> Self:
-        return replace(super().to(device), terms=tuple(term.to(device) for term in self.terms))
+        terms = tuple(term.to(device) for term in self.terms)
+        return replace(super().to(device), terms=terms, error=self.error and self.error.to(device))
 
 
 def _hull(values: Tensor, errors: Tensor) -> Interval:
