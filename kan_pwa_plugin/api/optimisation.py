@@ -1,5 +1,6 @@
 """A network as constraints of the user's own optimisation model, or of a MILP file."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,11 @@ from ..abstraction.abstraction import Abstraction, check_domain, form_of
 from ..errors import InputError
 from ..files import PathLike, atomic_path
 from ..loading import load
-from ..milp import gurobi, highs
+from ..milp import gurobi
 from ..milp.encoding import FORMULATIONS, Encoding, encode, exact_pieces
+from ..milp.model import Model
+from ..milp.own_units import INFINITE, SMALL, WIDE, cautions, in_own_units, too_small
+from ..milp.text import FORMATS
 from ..propagation.methods import CROWN, relax
 from . import arguments
 from .models import abstract
@@ -38,7 +42,8 @@ def add_kan_constr(
     """Constrain variables of a Gurobi model to be a network's inputs and outputs.
 
     The network is abstracted on the bounds of ``x``. Every true pair (x, network(x)) stays feasible, so the model is a
-    relaxation of the exact one.
+    relaxation of the exact one. If an input or an output has a range above 10⁶, Gurobi's ``ScaleFlag`` is set to 2,
+    unless you have chosen one.
 
     Args:
         model: The ``gurobipy.Model`` to add to.
@@ -76,17 +81,22 @@ def add_kan_constr(
     model.update()
     inputs = _variables(gp, "x", x, subject.inputs)
     outputs = None if y is None else _variables(gp, "y", y, subject.outputs)
-    lower, upper = np.array(inputs.LB), np.array(inputs.UB)
+    lower, upper, kinds = np.array(inputs.LB), np.array(inputs.UB), np.array(inputs.VType)
+    binary, semi = kinds == gp.GRB.BINARY, np.isin(kinds, [gp.GRB.SEMICONT, gp.GRB.SEMIINT])
+    lower, upper = np.where(binary, lower.clip(0, 1), lower), np.where(binary, upper.clip(0, 1), upper)
+    lower, upper = np.where(semi, lower.clip(max=0), lower), np.where(semi, upper.clip(min=0), upper)  # these may be 0
     if isinstance(subject, Abstraction):  # a side without a bound takes the domain's
-        lower, upper = np.where(lower > -1e20, lower, subject.lower), np.where(upper < 1e20, upper, subject.upper)
-    elif not (np.abs([lower, upper]) < 1e20).all():
+        lower = np.where(lower > -INFINITE, lower, subject.lower)
+        upper = np.where(upper < INFINITE, upper, subject.upper)
+    elif not (np.abs([lower, upper]) < INFINITE).all():
         raise InputError("every variable of x needs a finite lower and upper bound")
-    abstraction, encoding = encoded(subject, lower, upper, pieces, formulation)
+    abstraction, encoding, whole = encoded(subject, lower, upper, pieces, formulation, for_gurobi=True)
+    warn_of_units(encoding)
     if outputs is None:
         outputs = model.addMVar(subject.outputs, lb=-gp.GRB.INFINITY)
-    variables = gurobi.add_to(model, encoding.model)
-    for own, scaled in (inputs, encoding.nodes[0]), (outputs, encoding.nodes[-1]):
-        model.addConstr(own == scaled.offset + scaled.scale * variables[scaled.columns])
+    gurobi.add_to(model, whole, last=inputs.tolist() + outputs.tolist())
+    if (whole.upper - whole.lower > WIDE).any() and model.Params.ScaleFlag == -1:
+        model.Params.ScaleFlag = 2
     model.update()
     return KanConstraints(outputs, abstraction)
 
@@ -101,6 +111,7 @@ def write_milp(
     maximise: bool = False,
     pieces: float | None = None,
     formulation: str = "incremental",
+    objective_scale: float = 1.0,
 ) -> None:
     """Write the mixed-integer linear program that bounds one output on a box, for any solver.
 
@@ -116,9 +127,12 @@ def write_milp(
         maximise: Whether the optimum is an upper bound. By default it is a lower bound.
         pieces: The average number of pieces for each unit of a network, 5 by default.
         formulation: How the pieces are encoded: ``"incremental"``, whose relaxation is tighter, or ``"big-m"``.
+        objective_scale: The objective is the output times this. An output that stays under 10⁻⁴ needs one, since a
+            solver's tolerances are absolute.
 
     Raises:
-        InputError: The box, an option or the file's name is malformed, or the file cannot be written.
+        InputError: The box, an option or the file's name is malformed, the file cannot be written, or the numbers are
+            too large or too small for a solver.
         ModelError: The model cannot be read faithfully.
         DomainError: The box leaves an abstraction's domain, or an activation is not finite on it.
 
@@ -126,17 +140,33 @@ def write_milp(
         >>> import kan_pwa_plugin as kp
         >>> kp.write_milp("examples/demo.onnx", -0.5, 0.5, "demo.lp", maximise=True)
     """
-    if Path(path).suffix not in (".mps", ".lp"):
+    if Path(path).suffix not in FORMATS:
         raise InputError(f"the name of a MILP file must end in .mps or .lp, not {Path(path).name!r}")
-    abstraction, encoding = encoded(load(model), lower, upper, pieces, formulation)
-    column = int(arguments.specification(form_of(abstraction), [output], None, 1).argmax())
-    with atomic_path(path) as scratch:
-        highs.write(encoding.model, {"x": encoding.nodes[0], "y": encoding.nodes[-1]}, f"y_{column}", maximise, scratch)
+    if not 0 < (cost := arguments.number("objective_scale", objective_scale)) < INFINITE:
+        raise InputError(f"objective_scale must be above 0 and below {INFINITE:g}, not {objective_scale!r}")
+    abstraction, encoding, whole = encoded(load(model), lower, upper, pieces, formulation)
+    index = int(arguments.specification(form_of(abstraction), [output], None, 1).argmax())
+    counts = {"v": len(encoding.model.lower), "x": abstraction.inputs, "y": abstraction.outputs}
+    names = [f"{prefix}_{i}" for prefix, count in counts.items() for i in range(count)]
+    column = names.index(f"y_{index}")
+    if too_small(cost * (size := np.maximum(-whole.lower, whole.upper)[column])):
+        raise InputError(
+            f"the objective stays under {SMALL:g}, where a solver's tolerances decide the answer; "
+            f"pass objective_scale=1e{-np.floor(np.log10(size)):.0f}, and divide the optimum by it"
+        )
+    with atomic_path(path) as scratch, scratch.open("w", encoding="ascii") as file:
+        file.writelines(f"{line}\n" for line in FORMATS[Path(path).suffix](whole, names, column, cost, maximise))
+
+
+def warn_of_units(encoding: Encoding) -> None:
+    for caution in cautions(encoding):
+        warnings.warn(caution, stacklevel=3)
 
 
 def encoded(
-    subject: Any, lower: Any, upper: Any, pieces: float | None, formulation: str
-) -> tuple[Abstraction, Encoding]:
+    subject: Any, lower: Any, upper: Any, pieces: float | None, formulation: str, for_gurobi: bool = False
+) -> tuple[Abstraction, Encoding, Model]:
+    """The abstraction, its scaled MILP, and that MILP with the inputs and outputs in their own units."""
     arguments.choice("formulation", formulation, tuple(FORMULATIONS))
     if isinstance(subject, Abstraction) and pieces is not None:
         raise InputError("an abstraction's pieces are fixed; pass the network to choose other ones")
@@ -146,7 +176,8 @@ def encoded(
     check_domain(abstraction, box)
     with torch.no_grad():
         ranges = relax(form, box, CROWN, len(form.nodes)).ranges
-        return abstraction, encode(form, ranges, exact_pieces(form, ranges), formulation)
+        encoding = encode(form, ranges, exact_pieces(form, ranges), formulation)
+    return abstraction, encoding, in_own_units(encoding, box, for_gurobi)
 
 
 def _variables(gp: Any, name: str, given: Any, count: int) -> Any:

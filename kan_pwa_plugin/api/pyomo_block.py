@@ -2,11 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError, MissingDependencyError
 from ..loading import load
-from .optimisation import KanConstraints, encoded
+from .optimisation import KanConstraints, encoded, warn_of_units
 
 
 def add_kan_block(
@@ -15,7 +13,8 @@ def add_kan_block(
     """Fill a Pyomo block with the MILP of a network's abstraction, which contains every input and output of the
     network.
 
-    The block gets the variables ``inputs`` and ``outputs``, indexed from 0. Tie them to your own by constraints.
+    The block gets the variables ``inputs`` and ``outputs``, indexed from 0 and with bounds. Tie them to your own by
+    constraints.
 
     Args:
         block: An empty ``Block`` of your model, or a ``ConcreteModel``.
@@ -49,21 +48,17 @@ def add_kan_block(
         raise InputError(f"the first argument must be a Pyomo block, not {type(block).__name__}")
     if taken := [name for name in ("inputs", "outputs", "scaled", "rows") if hasattr(block, name)]:
         raise InputError(f"the block already has a component named {taken[0]}; give an empty one")
-    abstraction, encoding = encoded(load(network), lower, upper, pieces, formulation)
-    model, matrix = encoding.model, encoding.model.matrix
+    abstraction, encoding, model = encoded(load(network), lower, upper, pieces, formulation)
+    warn_of_units(encoding)
     block.inputs, block.outputs = (pyo.Var(range(count)) for count in (abstraction.inputs, abstraction.outputs))
-    block.scaled = pyo.Var(
-        range(len(model.lower)),
-        within=lambda _, i: pyo.Binary if model.binary[i] else pyo.Reals,
-        bounds=lambda _, i: (float(model.lower[i]), float(model.upper[i])),
-    )
-    block.rows = pyo.ConstraintList()
-    for start, end, *sides in zip(matrix.indptr, matrix.indptr[1:], model.row_lower, model.row_upper, strict=False):
-        terms = zip(matrix.indices[start:end].tolist(), matrix.data[start:end].tolist(), strict=True)
-        low, high = (float(side) if np.isfinite(side) else None for side in sides)
-        if end > start and (low, high) != (None, None):
-            block.rows.add((low, pyo.quicksum(weight * block.scaled[i] for i, weight in terms), high))
-    for own, quantities in (block.inputs, encoding.nodes[0]), (block.outputs, encoding.nodes[-1]):
-        for i, (column, offset, scale) in enumerate(zip(*(part.tolist() for part in quantities), strict=True)):
-            block.rows.add(own[i] == offset + scale * block.scaled[column])
+    block.scaled, block.rows = pyo.Var(range(len(encoding.model.lower))), pyo.ConstraintList()
+    variables = [*block.scaled.values(), *block.inputs.values(), *block.outputs.values()]
+    for variable, low, high, binary in zip(variables, model.lower, model.upper, model.binary, strict=True):
+        variable.domain, variable.bounds = pyo.Binary if binary else pyo.Reals, (float(low), float(high))
+    for sense, matrix, sides in model.one_sided():
+        for start, end, side in zip(matrix.indptr, matrix.indptr[1:], sides.tolist(), strict=False):
+            if end > start:
+                terms = zip(matrix.indices[start:end].tolist(), matrix.data[start:end].tolist(), strict=True)
+                row = pyo.quicksum(weight * variables[i] for i, weight in terms)
+                block.rows.add(row == side if sense == "=" else row >= side if sense == ">" else row <= side)
     return KanConstraints(block.outputs, abstraction)

@@ -14,14 +14,14 @@ from ..clock import Deadline
 from ..errors import SolverError
 from ..milp import gurobi
 from ..milp.model import Builder, Floats, Model, Rows, Scaled
-from ..milp.outcome import Outcome, Task
+from ..milp.outcome import Outcome, Task, margin
 from ..milp.solvers import Solver
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING
 from .host import is_legacy
 
-_MARGIN, _GAP = 1e-5, 1e-6  # of the objective's half-range; the margin is ten times Gurobi's loosest tolerance
+_GAP = 1e-6  # of the objective's half-range
 _LARGEST = 1e18  # Gurobi takes numbers from 1e20 for infinite
 # Gurobi drops coefficients under 1e-13 as the host adds them. Weights are larger, but a ReLU's bounds, which multiply
 # its binary variable, need not be.
@@ -66,8 +66,10 @@ def solve(
             raise SolverError(f'{error}; use fewer pieces, or engine="native", which can use HiGHS') from error
         solver.used.add("gurobi")
         closed &= outcome.optimal
-        bound = float(offset + scale * (outcome.bound - _MARGIN) - ROUNDING * (abs(offset) + scale))
-        if outcome.bound == math.inf or bound > attained[i]:  # the model has a solution
+        bound = float(offset + scale * outcome.bound - ROUNDING * (abs(offset) + scale))
+        if outcome.fault:
+            _note(solver, f"{outcome.fault}, so the CROWN bound was kept")
+        elif outcome.bound == math.inf or bound > attained[i]:  # the model has a solution
             _note(solver, "Gurobi's answer on auto_LiRPA's MILP cannot be right, so the CROWN bound was kept")
             closed = False
         elif bound > known[i]:
@@ -76,14 +78,15 @@ def solve(
 
 
 def _least_answer(model: Model, column: int, environment: Any, deadline: Deadline) -> Outcome:
-    """The weakest of Gurobi's bounds on the widened models."""
+    """The weakest of Gurobi's bounds on the widened models, less the margin."""
     outcomes = []
     for done, room in enumerate(_WIDENINGS):
         wider = replace(model, row_lower=model.row_lower - room, row_upper=model.row_upper + room)
-        outcomes.append(
-            gurobi.solve(Task(wider, column, _GAP), deadline.share(1 / (len(_WIDENINGS) - done)), False, environment)
+        found = gurobi.solve(
+            Task(wider, column, _GAP), deadline.share(1 / (len(_WIDENINGS) - done)), False, environment
         )
-    return Outcome(min(outcome.bound for outcome in outcomes), None, all(outcome.optimal for outcome in outcomes))
+        outcomes.append(found._replace(bound=found.bound - margin(wider)))
+    return min(outcomes, key=lambda outcome: outcome.bound)._replace(optimal=all(each.optimal for each in outcomes))
 
 
 def _note(solver: Solver, note: str) -> None:

@@ -1,8 +1,9 @@
 """Gurobi, which is optional, and its GPU build."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache
 from types import ModuleType
 from typing import Any
@@ -12,10 +13,13 @@ import numpy as np
 from ..clock import Deadline
 from ..errors import MissingDependencyError, SolverError
 from .model import Model
-from .outcome import Outcome, Task
+from .outcome import COST, TOLERANCE, Outcome, Task, checked, failure
 
 # PDHG solves the root relaxation. Crossover stays on, since there is no dual bound without it.
 _GPU_PARAMETERS = {"Method": 6, "PDHGGPU": 1}
+_PARAMETERS = {"MIPGap": 0, "FeasibilityTol": TOLERANCE, "OptimalityTol": TOLERANCE}
+# All that a gurobi.env may choose for a solve. Other parameters, such as Cutoff, change what an answer means.
+_RESOURCES = "Threads", "MemLimit", "SoftMemLimit", "NodefileStart", "NodefileDir"
 
 
 def gurobipy() -> ModuleType:
@@ -26,40 +30,40 @@ def gurobipy() -> ModuleType:
     return gurobipy
 
 
-def add_to(target: Any, model: Model, name: str = "") -> Any:
-    """Add the variables and rows of ``model`` to a ``gurobipy.Model``, and return the variables."""
-    kinds = np.where(model.binary, "B", "C")
-    variables = target.addMVar(len(kinds), lb=model.lower, ub=model.upper, vtype=kinds, name=name)
-    # Rows whose two sides differ by rounding alone are within the solver's tolerance of an equation.
-    equal = model.row_upper - model.row_lower < 1e-10
-    for sense, side, rows in (
-        ("=", model.row_lower, equal),
-        (">", model.row_lower, ~equal & np.isfinite(model.row_lower)),
-        ("<", model.row_upper, ~equal & np.isfinite(model.row_upper)),
-    ):
-        if rows.any():
-            target.addMConstr(model.matrix[rows], variables, sense, side[rows])
+def add_to(target: Any, model: Model, name: str = "", last: Sequence[Any] = ()) -> Any:
+    """Add the variables and rows of ``model`` to a ``gurobipy.Model``, and return the variables.
+
+    The target's own variables ``last`` stand for the model's last ones.
+    """
+    new = slice(len(model.lower) - len(last))
+    kinds = np.where(model.binary[new], "B", "C")
+    variables = target.addMVar(len(kinds), lb=model.lower[new], ub=model.upper[new], vtype=kinds, name=name)
+    if last:
+        variables = gurobipy().MVar.fromlist([*variables.tolist(), *last])
+    for sense, matrix, side in model.one_sided():
+        if len(side):
+            target.addMConstr(matrix, variables, sense, side)
     return variables
 
 
 def solve(task: Task, deadline: Deadline, gpu: bool, environment: Any) -> Outcome:
     """Raises ``SolverError`` if the licence does not take the model."""
     gp = gurobipy()
-    try:
+    parameters = {**_PARAMETERS, "MIPGapAbs": COST * task.gap, **(_GPU_PARAMETERS if gpu else {})}
+    parameters["NodeLimit"] = math.inf if task.nodes is None else task.nodes
+
+    def run(presolve: bool) -> Outcome:
         with gp.Model(env=environment) as target:
             variables = add_to(target, task.model)
-            target.setObjective(variables[task.column].item())
-            parameters = {"MIPGapAbs": task.gap, "MIPGap": 0, **(_GPU_PARAMETERS if gpu else {})}
-            parameters["NodeLimit"] = math.inf if task.nodes is None else task.nodes
+            target.setObjective(COST * variables[task.column].item())
             for name, value in parameters.items():
                 target.setParam(name, value)
-            for presolve in (-1, 0) if task.presolve else (0,):  # infeasibility counts only without presolve
-                target.Params.Presolve, target.Params.TimeLimit = presolve, min(deadline.remaining, 1e9)
-                target.reset()
-                _optimise(target, lambda running, _where: running.terminate() if deadline.passed else None)
-                if target.Status not in (gp.GRB.INFEASIBLE, gp.GRB.INF_OR_UNBD):
-                    return _outcome(target, variables)
-            return Outcome(math.inf, None, True)
+            target.Params.Presolve, target.Params.TimeLimit = -1 if presolve else 0, min(deadline.remaining, 1e9)
+            _optimise(target, lambda running, _where: running.terminate() if deadline.passed else None)
+            return _outcome(target, variables)
+
+    try:
+        return checked(task, run)
     except gp.GurobiError as error:
         if error.errno == gp.GRB.Error.SIZE_LIMIT_EXCEEDED:
             rows, columns = task.model.matrix.shape
@@ -95,10 +99,18 @@ def log_shows_gpu(log: str) -> bool:
 
 
 def new_environment() -> Any:
-    """A silent environment. Starting one checks out a licence, which can take seconds."""
+    """A silent environment with default parameters. Starting one checks out a licence, which can take seconds."""
     gp = gurobipy()
     try:
-        return gp.Env(params={"OutputFlag": 0})
+        environment = gp.Env(params={"OutputFlag": 0})
+        with gp.Model(env=environment) as probe:
+            for name in dir(probe.Params):
+                if not name.startswith("_") and name not in ("OutputFlag", *_RESOURCES):
+                    _, kind, value, *_, default = probe.getParamInfo(name)
+                    if kind is not str and value != default:
+                        with suppress(gp.GurobiError):  # those of the licence are fixed once it is checked out
+                            environment.setParam(name, default)
+        return environment
     except gp.GurobiError as error:
         raise SolverError(f"Gurobi cannot run: {error}") from error
 
@@ -118,8 +130,12 @@ def _optimise(model: Any, callback: Callable[[Any, int], None]) -> None:
 
 def _outcome(target: Any, variables: Any) -> Outcome:
     codes = gurobipy().GRB
+    if target.Status in (codes.INFEASIBLE, codes.INF_OR_UNBD):  # every variable is bounded
+        return Outcome(math.inf, None, True)
     optimal = target.Status == codes.OPTIMAL
-    usable = optimal or (target.IsMIP and target.Status in (codes.TIME_LIMIT, codes.NODE_LIMIT, codes.INTERRUPTED))
-    bound = getattr(target, "ObjBound", -math.inf) if usable else -math.inf
+    if not optimal and target.Status not in (codes.TIME_LIMIT, codes.NODE_LIMIT, codes.INTERRUPTED):
+        names = {getattr(codes.Status, name): name for name in dir(codes.Status) if name.isupper()}
+        return failure(f"Gurobi ended with the status {names.get(target.Status, target.Status)}")
+    bound = getattr(target, "ObjBound", -math.inf) / COST if optimal or target.IsMIP else -math.inf
     solution, nodes = variables.X if target.SolCount else None, int(target.NodeCount) if target.IsMIP else 0
     return Outcome(bound if abs(bound) < 1e20 else -math.inf, solution, optimal, nodes)

@@ -1,5 +1,6 @@
 """A mixed-integer linear model as sparse arrays, conditioned so that a solver's tolerances mean what they say."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,6 +27,21 @@ class Model:
     lower: Floats
     upper: Floats
     binary: NDArray[np.bool_]
+
+    def one_sided(self) -> Iterator[tuple[str, sparse.csr_matrix, Floats]]:
+        """The rows in three blocks, each with its sense (``=``, ``>`` or ``<``) and its right-hand sides."""
+        # Rows whose two sides differ by rounding alone are within the solver's tolerance of an equation.
+        equal = self.row_upper - self.row_lower < 1e-10
+        yield "=", self.matrix[equal], self.row_lower[equal] / 2 + self.row_upper[equal] / 2
+        for sense, side in (">", self.row_lower), ("<", self.row_upper):
+            rows = ~equal & np.isfinite(side)
+            yield sense, self.matrix[rows], side[rows]
+
+    def violation(self, solution: Floats) -> float:
+        """How far a point is outside the rows and bounds."""
+        rows = self.matrix @ solution
+        outside = self.row_lower - rows, rows - self.row_upper, self.lower - solution, solution - self.upper
+        return float(np.concatenate(outside).max())
 
 
 class Scaled(NamedTuple):

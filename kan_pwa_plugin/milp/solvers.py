@@ -14,10 +14,7 @@ from ..numerics.rounding import ROUNDING
 from . import gurobi, highs
 from .encoding import Encoding
 from .model import Floats
-from .outcome import Outcome, Task
-
-# Of the objective's half-range: ten times the solvers' loosest tolerance, on rows and variables scaled to about 1.
-_MARGIN = 1e-5
+from .outcome import Outcome, Task, failure, margin
 
 
 class Answer(NamedTuple):
@@ -25,6 +22,7 @@ class Answer(NamedTuple):
     bound: float
     #: Every node's values at the solver's best solution, if it has one.
     trace: list[Floats] | None
+    #: False if more time or nodes could improve the bound.
     optimal: bool
     nodes: int
 
@@ -69,14 +67,18 @@ class Solver:
         """
         column, offset, scale = (part[0] for part in encoding.nodes[node])
         unit, model = max(float(scale), 1e-300), encoding.model
-        goal = max((float(enough) - float(offset)) / unit, -1.0) + 3 * _MARGIN
+        allowance = margin(model)
+        goal = max((float(enough) - float(offset)) / unit, -1.0) + 3 * allowance
         if goal < model.upper[column]:
             model = replace(model, upper=np.where(np.arange(len(model.upper)) == column, goal, model.upper))
         cut_off = model is not encoding.model
         outcome = self._solve(Task(model, int(column), min(2.0, tolerance / unit), nodes, not cut_off), deadline)
+        if outcome.fault:
+            self.notes.append(f"refinement stopped: {outcome.fault}")
+            return Answer(-np.inf, None, True, 0)
         bound = min(outcome.bound, goal) if cut_off else outcome.bound
         if np.isfinite(bound):
-            bound = offset + scale * (bound - _MARGIN) - ROUNDING * (abs(offset) + scale)
+            bound = offset + scale * (bound - allowance) - ROUNDING * (abs(offset) + scale)
         solution = outcome.solution
         trace = None if solution is None else [values.values(solution) for values in encoding.nodes]
         return Answer(float(bound), trace, outcome.optimal, outcome.nodes)
@@ -88,8 +90,7 @@ class Solver:
                 outcome = gurobi.solve(task, deadline, gpu, self.environment)
             except (SolverError, ImportError) as error:
                 if self.choice == "gurobi" and self.used:  # keep what the smaller models have proved
-                    self.notes.append(f"refinement stopped: {error}")
-                    return Outcome(-np.inf, None, True)
+                    return failure(str(error))
                 if self.choice == "gurobi":
                     raise SolverError(f'{error}; use solver="highs" or "auto"') from error
                 self._try_gurobi = False
