@@ -11,6 +11,7 @@ from torch import nn
 
 from . import fingerprints
 from .abstraction.abstraction import Abstraction, read_abstraction
+from .abstraction.composite import Composite
 from .abstraction.onnx_format import is_abstraction
 from .errors import InputError, ModelError
 from .formats import is_onnx_file, load_network
@@ -18,6 +19,7 @@ from .formats.checkpoints.samples import check_samples
 from .formats.onnx import read_model
 from .memory import out_of_memory_as_error
 from .network.graph import Network
+from .network.marks import Restricted
 
 
 @out_of_memory_as_error()
@@ -53,7 +55,7 @@ def load(
             ``x`` and ``y``. The network must reproduce them, which tests what was assumed.
 
     Returns:
-        A ``Network``, or an ``Abstraction`` if the source is one.
+        A ``Network``, or an ``Abstraction`` if the source is one or calls one.
 
     Raises:
         ModelError: The model cannot be read faithfully. The message names the operator or key at fault.
@@ -105,7 +107,7 @@ def load(
         # Options that were left out do not count, so that a new option changes no fingerprint.
         given = {name: _plain(value) for name, value in sorted(options.items()) if value is not None}
         object.__setattr__(network, "fingerprint", fingerprints.fingerprint(found, given))
-    return network
+    return Composite(network) if isinstance(network, Restricted) else network
 
 
 def _plain(option: Any) -> Any:

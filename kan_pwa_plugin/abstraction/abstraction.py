@@ -14,10 +14,12 @@ from ..errors import DomainError, InputError, ModelError
 from ..escaping import counted
 from ..files import PathLike, write_bytes
 from ..network.graph import Network
+from ..network.marks import DOMAIN, ERROR, marked
+from ..network.plain_torch import evaluate_plainly, is_recorded, unseen
 from ..numerics.interval import Interval
 from ..numerics.rounding import float32_hull
 from .error_bounds import deviations, float32_error_bound
-from .onnx_format import from_model, to_model
+from .onnx_format import error_radii, from_model, to_model
 from .relu_form import in_float32
 
 
@@ -48,7 +50,7 @@ class Abstraction:
     """A ReLU network with bounded errors that covers every behaviour of a network on one box.
 
     Get one from ``abstract`` or ``load``. Calling it evaluates the ReLU network without its errors, and takes what a
-    ``Network`` takes.
+    ``Network`` takes. A module that calls it keeps its errors and its domain, when it is loaded or exported to ONNX.
 
     Attributes:
         lower: The lower ends of its domain, the box on which it holds.
@@ -109,7 +111,18 @@ class Abstraction:
         return (deviations(self._form)[-1] if self._error is None else self._error).numpy().copy()
 
     def __call__(self, x: Any) -> Any:
-        return self._form(x)
+        if not is_recorded(x):
+            return self._form(x)
+        if torch.compiler.is_exporting() and not torch.onnx.is_in_onnx_export():
+            raise ModelError("torch.export cannot keep an abstraction's errors; export the module to ONNX")
+        with unseen():
+            form = self._form if x.dtype == torch.float64 else self._float32
+            radii, ends = error_radii(form), [side[0].clone() for side in self._domain]
+        rows = x.reshape(-1, self.inputs).to(torch.promote_types(x.dtype, torch.float32))
+        rows = marked(DOMAIN, rows, *ends, assumptions="\n".join(self.assumptions))
+        y = evaluate_plainly(form.nodes, rows, lambda i, z: marked(ERROR, z, radii[i]) if i in radii else z)
+        y = y[0] if tuple(x.shape) in (form.input_shape, (self.inputs,)) else y
+        return y.to(x.dtype) if x.is_floating_point() else y
 
     def __repr__(self) -> str:
         sizes = counted(self.inputs, "input"), counted(self.outputs, "output"), counted(self.summary.pieces, "piece")
@@ -140,12 +153,18 @@ class Abstraction:
             record["notes"] = self.notes
         if self._error is not None:
             domain = float32_hull(self._domain)
-            record["error_bound"] = float32_error_bound(self._form, self._float32, domain, self._error).tolist()
+            record["error_bound"] = float32_error_bound(self._relu_form(), self._float32, domain, self._error).tolist()
         write_bytes(path, to_model(self._float32, record, errors).SerializeToString())
+
+    def _relu_form(self) -> Network:
+        return self._form
+
+    def _check_inside(self, box: Interval) -> None:
+        """Refuse boxes between ``lower`` and ``upper`` that leave the domain. None do if that is a box."""
 
     @cached_property
     def _float32(self) -> Network:
-        rounded = in_float32(self._form, self._domain)
+        rounded = in_float32(self._relu_form(), self._domain)
         if not deviations(rounded)[-1].isfinite().all():
             raise DomainError("the abstraction has numbers too large for float32; abstract on a smaller box")
         return replace(rounded, assumptions=self.assumptions)
@@ -153,12 +172,12 @@ class Abstraction:
 
 def form_of(abstraction: Abstraction, float32: bool = False) -> Network:
     """The ReLU form, for the rest of the package; with ``float32``, as it is saved."""
-    return abstraction._float32 if float32 else abstraction._form
+    return abstraction._float32 if float32 else abstraction._relu_form()
 
 
 def network_in(subject: Network | Abstraction) -> Network:
     """What is bounded: a network, or the ReLU form of an abstraction."""
-    return form_of(subject) if isinstance(subject, Abstraction) else subject
+    return subject._form if isinstance(subject, Abstraction) else subject
 
 
 def check_domain(abstraction: Abstraction, box: Interval) -> None:
@@ -171,6 +190,7 @@ def check_domain(abstraction: Abstraction, box: Interval) -> None:
             f"input {i} ranges over [{lower[row, i].item()!r}, {upper[row, i].item()!r}], outside the abstraction's "
             f"domain [{abstraction.lower[i].item()!r}, {abstraction.upper[i].item()!r}]; abstract on a larger box"
         )
+    abstraction._check_inside(Interval(lower, upper))
 
 
 def read_abstraction(model: onnx.ModelProto) -> Abstraction:

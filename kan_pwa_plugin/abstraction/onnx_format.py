@@ -1,11 +1,13 @@
 """The saved form of an abstraction: an ONNX graph that is its own data, and a JSON record beside it.
 
-Version 1. Node j is the tensor ``n{j}``, except that the input is ``x`` and the last node ``y``:
+Version 2. Node j is the tensor ``n{j}``, except that the input is ``x`` and the last node ``y``:
 
     relu{s} = Relu(Gather(n{s}, neurons{s}) − knots{s})
     n{j}    = BoundedError(Σ Gemm(n{s}, linear{j}_{k}_{s}) + Σ Gemm(relu{s}, hinges{j}_{s}) + bias{j}, radius{j})
+    n0      = Domain(x, lower, upper)
 
-``BoundedError`` is a function of the model that returns its first input. With the errors as inputs, ``x`` is the
+The two operators are those of ``network.marks``, so the graph is whole without the record. Version 1 has no ``Domain``.
+With the errors as inputs, ``x`` is the
 network's input followed by the errors, and Gemm does the gathering, so that only Gemm, Relu and Add appear.
 """
 
@@ -21,12 +23,14 @@ from torch import Tensor
 
 from ..bases.elementary import Hinges
 from ..errors import InputError, ModelError
+from ..formats.onnx.abstractions import define
 from ..network.graph import Network
+from ..network.marks import DOMAIN, ERROR, NAMESPACE
 from ..network.nodes import Curves, Input, Layer, Linear, Node
 from ..numerics.interval import Interval
 from .relu_form import gates
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY = "kan_pwa"
 _MOST_NUMBERS = 4 * 10**8  # protobuf stops at 2 GB
 
@@ -43,7 +47,8 @@ def error_radii(network: Network) -> dict[int, Tensor]:
 
 def to_model(network: Network, record: dict[str, Any], errors: str) -> onnx.ModelProto:
     """Write a ReLU form whose numbers are all float32, with ``record`` as its metadata."""
-    graph = _Graph(network, errors)
+    record = {**record, "format_version": FORMAT_VERSION, "errors": errors, "input_shape": network.input_shape}
+    graph = _Graph(network, record)
     shapes = {"x": graph.width, "y": network.outputs}
     ends = [[helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", size])] for name, size in shapes.items()]
     standard = helper.make_opsetid("", 13)
@@ -53,13 +58,8 @@ def to_model(network: Network, record: dict[str, Any], errors: str) -> onnx.Mode
         ir_version=8,
         producer_name="kan-pwa-plugin",
     )
-    record = {**record, "format_version": FORMAT_VERSION, "errors": errors, "input_shape": network.input_shape}
     if errors == "node":
-        body = [helper.make_node("Identity", ["value"], ["result"])]
-        model.functions.append(
-            helper.make_function(_KEY, "BoundedError", ["value", "radius"], ["result"], body, [standard])
-        )
-        model.opset_import.append(helper.make_opsetid(_KEY, 1))
+        define(model)
     else:
         record["radii"] = {index: radius.tolist() for index, radius in error_radii(network).items()}
     helper.set_model_props(model, {_KEY: json.dumps(record)})
@@ -70,15 +70,15 @@ def from_model(model: onnx.ModelProto) -> tuple[Network, dict[str, Any]]:
     """Read a ReLU form and its record. The graph must be exactly what :func:`to_model` writes for them."""
     try:
         record = json.loads(next(entry.value for entry in model.metadata_props if entry.key == _KEY))
-        if record["format_version"] != FORMAT_VERSION:
+        if record["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise ModelError(
-                f"this abstraction has format version {record['format_version']!r}, and this release reads version "
+                f"this abstraction has format version {record['format_version']!r}, and this release reads up to "
                 f"{FORMAT_VERSION}; upgrade kan-pwa-plugin"
             )
         constants = {entry.name: torch.tensor(numpy_helper.to_array(entry)) for entry in model.graph.initializer}
         network = _network({name: tensor.double() for name, tensor in constants.items()}, record)
         network.check_finite()
-        again = _Graph(network, record["errors"])
+        again = _Graph(network, record)
         same = again.nodes == list(model.graph.node) and again.constants == list(model.graph.initializer)
         if not same or not all(tensor.isfinite().all() for tensor in constants.values()):
             raise ValueError("the graph is not the one that was saved")
@@ -91,13 +91,18 @@ def from_model(model: onnx.ModelProto) -> tuple[Network, dict[str, Any]]:
 class _Graph:
     """The ONNX nodes and constants of a ReLU form."""
 
-    def __init__(self, network: Network, errors: str) -> None:
+    def __init__(self, network: Network, record: dict[str, Any]) -> None:
         self.nodes: list[onnx.NodeProto] = []
         self.constants: list[TensorProto] = []
-        self._plain, self._numbers = errors == "inputs", 0
+        self._plain, self._numbers = record["errors"] == "inputs", 0
         radii, relus = error_radii(network), gates(network)
         self.width = network.inputs + (sum(map(len, radii.values())) if self._plain else 0)
         names = [self._select("x", torch.arange(network.inputs), self.width, "n0") if self._plain else "x"]
+        if not self._plain and record["format_version"] > 1:
+            ends = ["lower", "upper"]
+            self.constants += [numpy_helper.from_array(np.array(record[end], np.float64), end) for end in ends]
+            assumed = "\n".join(record.get("assumptions", ()))
+            names = [self._add(DOMAIN, ["x", *ends], "n0", domain=NAMESPACE, assumptions=assumed)]
         taken = network.inputs
         for index, node in enumerate(network.nodes):
             if index > 0:
@@ -118,10 +123,10 @@ class _Graph:
                     total, taken = self._add("Add", [total, error], f"n{index}"), taken + layer.size
                 elif index in radii:
                     total = self._add(
-                        "BoundedError",
+                        ERROR,
                         [total, self._constant(f"radius{index}", radii[index])],
                         f"n{index}",
-                        domain=_KEY,
+                        domain=NAMESPACE,
                     )
                 names.append(total)
             if index in relus:

@@ -6,8 +6,9 @@ from typing import Any
 
 import torch
 
-from ..abstraction.abstraction import Abstraction, form_of
+from ..abstraction.abstraction import Abstraction, check_domain, form_of, network_in
 from ..abstraction.building import Recipe, build
+from ..abstraction.composite import Composite
 from ..attack.region import Region
 from ..branching.effort import Effort
 from ..clock import Deadline, stop_on_interrupt
@@ -28,7 +29,8 @@ def network_of(model: Any, purpose: str) -> Network:
     """Load ``model`` for a function that has no use for an abstraction."""
     network = load(model)
     if isinstance(network, Abstraction):
-        raise InputError(f"{purpose} needs the original network, and this is an abstraction")
+        verb = "holds" if isinstance(network, Composite) else "is"
+        raise InputError(f"{purpose} needs the original network, and this {verb} an abstraction")
     return network
 
 
@@ -51,7 +53,8 @@ def export(model: Any, path: PathLike) -> None:
         >>> kp.load("model.onnx").inputs
         3
     """
-    exporting.export(network_of(model, "export"), path)
+    subject = load(model)
+    exporting.export(network_in(subject) if isinstance(subject, Composite) else network_of(subject, "export"), path)
 
 
 @out_of_memory_as_error()
@@ -111,8 +114,12 @@ def abstract(
         >>> print(abstraction.error_bound <= 0.1)
         [ True]
     """
-    network = network_of(model, "abstract")
+    subject = load(model)
+    holds = isinstance(subject, Composite) and not tighten
+    network = network_in(subject) if holds else network_of(subject, "tighten" if tighten else "abstract")
     box = arguments.one_box(network, lower, upper)
+    if isinstance(subject, Composite):
+        check_domain(subject, box)
     plan = recipe(network, pieces, budget, max_error, allocation, breakpoints, sensitivities, output_weights)
     place, seconds = arguments.device_of(device), arguments.number("tighten", tighten)
     with torch.no_grad():

@@ -1,11 +1,12 @@
 """A network evaluated by operations that PyTorch's exporter knows, for when it is called inside a module being read."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
 
 from ..bases.expression import OPERATORS, Expr, fold
 from ..bases.recognise import expression_of
@@ -37,9 +38,23 @@ def untraced() -> Iterator[None]:
         torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
 
 
-def evaluate_plainly(nodes: Sequence[Node], x: Tensor) -> Tensor:
-    """[batch, inputs] -> [batch, outputs], in the type of ``x``."""
-    with untraced(), torch._C.DisableTorchFunction():
+@contextmanager
+def unseen() -> Iterator[None]:
+    """Compute constants in this block, out of sight of any tracer, exporter or watcher."""
+    with untraced(), torch._C.DisableTorchFunction(), _disable_current_modes():
+        yield
+
+
+def is_recorded(x: object) -> bool:
+    """Whether a call on ``x`` is part of a module that is being read, traced or exported."""
+    return isinstance(x, Tensor) and (reading.get() or torch.jit.is_tracing() or torch.compiler.is_exporting())
+
+
+def evaluate_plainly(
+    nodes: Sequence[Node], x: Tensor, after: Callable[[int, Tensor], Tensor] = lambda index, value: value
+) -> Tensor:
+    """[batch, inputs] -> [batch, outputs], in the type of ``x``. Each node's values pass through ``after``."""
+    with unseen():
         layers = [node.as_layer() for node in nodes[1:]]
         terms = [term for layer in layers if layer for term in (*layer.linear, *layer.curves)]
         weights: dict[Term, Tensor] = {term: term.operator.dense() for term in terms}
@@ -48,7 +63,8 @@ def evaluate_plainly(nodes: Sequence[Node], x: Tensor) -> Tensor:
         }
     values = [x]
     for node, layer in zip(nodes[1:], layers, strict=True):
-        values.append(node.evaluate(values).to(x.dtype) if layer is None else _layer(layer, values, weights, formulas))
+        value = node.evaluate(values).to(x.dtype) if layer is None else _layer(layer, values, weights, formulas)
+        values.append(after(len(values), value))
     return values[-1]
 
 

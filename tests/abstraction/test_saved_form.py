@@ -68,8 +68,8 @@ def test_a_query_outside_the_domain_is_refused(saved):
 
 def test_a_newer_format_is_refused(saved):
     model = onnx.load(saved)
-    model.metadata_props[0].value = json.dumps({**json.loads(model.metadata_props[0].value), "format_version": 2})
-    with pytest.raises(kp.ModelError, match="format version 2.*upgrade"):
+    model.metadata_props[0].value = json.dumps({**json.loads(model.metadata_props[0].value), "format_version": 99})
+    with pytest.raises(kp.ModelError, match="format version 99.*upgrade"):
         kp.load(model)
 
 

@@ -13,6 +13,7 @@ from ...bases.formulas import ACTIVATIONS
 from ...bases.recognise import basis_for
 from ...errors import ModelError
 from ...network.graph import Network
+from ...network.marks import Restricted
 from ...network.nodes import Curves, Input, Layer, Linear, Node, Normalisation, append_normalisation
 from ...network.operators import Dense, Diagonal, Operator
 from .weights import Weights
@@ -91,6 +92,8 @@ class Chain:
     def extend(self, other: Network, label: str) -> None:
         """Apply a whole network."""
         self.expect(other.inputs, label)
+        if isinstance(other, Restricted):
+            raise ModelError(f"{label} calls an abstraction, and cannot be read beside a layer with a registered basis")
         self._assumptions += [note for note in other.assumptions if note not in self._assumptions]
         start = self.close()
         position = list(range(start, start + len(other.nodes)))

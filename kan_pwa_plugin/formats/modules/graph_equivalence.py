@@ -9,6 +9,8 @@ import numpy as np
 import onnx
 from onnx import numpy_helper
 
+from ...network.marks import ERROR
+
 # An operand of these is a threshold, where 1 − ε differs from 1.
 _THRESHOLDS = ("Clip", "Min", "Max", "Less", "LessOrEqual", "Greater", "GreaterOrEqual", "Equal", "Where")
 _TOLERANCE = 1e-4
@@ -28,7 +30,8 @@ def _steps(graph: onnx.GraphProto) -> list[_Step]:
     values: dict[str, Any] = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
     steps: list[_Step] = []
     for node in graph.node:
-        operands = [values.get(name) for name in node.input]
+        # An abstraction widens its errors to suit the type.
+        operands = [values.get(name) for name in node.input[: 1 if node.op_type == ERROR else None]]
         tensors = [numpy_helper.to_array(a.t) for a in node.attribute if a.type == a.TENSOR]
         if node.op_type == "Constant" and tensors:
             values[node.output[0]] = tensors[0]

@@ -17,6 +17,7 @@ from .rewrites import FOLDED, REWRITTEN, mistranslation
 # Calls that read no values. Any other call that gives Python a number is taken to reveal them.
 _KINDS = {"dim", "ndim", "ndimension", "dtype", "device", "layout", "requires_grad", "element_size", "get_device"}
 _KINDS |= {"is_floating_point", "is_complex", "is_cuda", "is_cpu", "is_sparse", "is_nested", "is_leaf", "__hash__"}
+_KINDS |= {"grad_fn", "names", "is_meta", "is_mps", "is_xpu", "is_quantized", "is_mkldnn", "result_type", "itemsize"}
 _SIZES = {"shape", "size", "numel", "nelement", "__len__", "stride", "is_contiguous"}
 # Calls whose result's size depends on values.
 _SELECTIONS = {"nonzero", "argwhere", "masked_select", "unique", "unique_consecutive", "bincount"}
@@ -62,9 +63,9 @@ def _numbers(module: nn.Module) -> dict[str, str]:
 class _Kernels(TorchDispatchMode):
     """Sees every kernel, and by calling it from Python shows :class:`_Watch` those that TorchScript runs."""
 
-    def __init__(self) -> None:
+    def __init__(self, watch: "_Watch") -> None:
         super().__init__()
-        self.random = False
+        self._watch, self.random = watch, False
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -73,20 +74,26 @@ class _Kernels(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if torch.Tag.nondeterministic_seeded in func.tags and not func.__name__.startswith("rrelu"):
             self.random = True
+        if torch._C._is_torch_function_all_disabled():
+            self._watch.out_of_sight(func.__name__, [args, list((kwargs or {}).values())])
         return func(*args, **kwargs or {})
 
 
 class _Watch(TorchFunctionMode):
-    """Notes the first ``fault``. Like the tracer, it knows tensors by their identity."""
+    """Notes the first ``fault``. Like the tracer, it knows tensors by their identity.
+
+    Not every way of making a tensor is a call that it sees, so a new one depends on whatever its memory does.
+    """
 
     def __init__(self, x: Tensor, exported: bool, earlier: dict[int, Tensor] | None = None) -> None:
         """``earlier`` are the tensors that depend on the input of an earlier call."""
         super().__init__()
         self._x, self._earlier = x.clone(), earlier or {}
+        self._kept = set(map(_address, self._earlier.values()))
         self.fault: str | None = None
         self._exported = exported
         #: Every tensor seen, by the address of its memory. Holding them keeps addresses and ids distinct.
-        self._sharing: dict[int, dict[int, Tensor]] = {}
+        self._sharing: dict[int, dict[int, Tensor]] = {_address(self._x): {id(self._x): self._x}}
         #: Those whose values, and those whose sizes, depend on the input's values.
         self._dependent: set[int] = {id(self._x)}
         self._ragged: set[int] = set()
@@ -96,8 +103,9 @@ class _Watch(TorchFunctionMode):
         self._stale: dict[int, str] = {}
 
     def run(self, module: nn.Module) -> None:
-        with torch.jit.optimized_execution(False), _Kernels() as kernels, self:
+        with torch.jit.optimized_execution(False), _Kernels(self) as kernels, self:
             y = run(module, self._x)
+        self._meet(y)
         self.read(y)
         if kernels.random:
             self.fault = _RANDOM
@@ -110,6 +118,7 @@ class _Watch(TorchFunctionMode):
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
         given = list(tensors_in([args, list(kwargs.values())]))
         versions = [_version(tensor) for tensor in given]
+        self._meet(*given)
         result = func(*args, **kwargs)
         if isinstance(func, torch._ops.OpOverload):
             name = name.partition(".")[0]
@@ -120,8 +129,10 @@ class _Watch(TorchFunctionMode):
             if (name, attribute) == ("__set__", "data"):
                 self._refuse("assigns to a tensor's .data, which a trace does not record; assign to a new name")
             name = attribute
+        if name == "type" and isinstance(result, str):
+            name = "dtype"
         made = list(tensors_in(result))
-        for tensor in given + made:
+        for tensor in made:
             self._sharing.setdefault(_address(tensor), {})[id(tensor)] = tensor
         if name not in _KINDS | _SIZES:
             self.read(*given)
@@ -137,6 +148,25 @@ class _Watch(TorchFunctionMode):
         if self._exported and dependent and name in FOLDED:
             self._refuse(f"applies {name} to a value that depends on the input; apply it to the weights alone")
         return result
+
+    def out_of_sight(self, name: str, arguments: Any) -> None:
+        """A kernel that runs while ``__torch_function__`` is switched off."""
+        given = list(tensors_in(arguments))
+        self._meet(*given)
+        if any(id(tensor) in self._dependent for tensor in given):
+            self._refuse(f"calls {name} with __torch_function__ disabled, where it cannot be followed")
+
+    def _meet(self, *tensors: Tensor) -> None:
+        """A tensor that no seen call made, as from ``as_subclass``, is taken for the others on its memory."""
+        for tensor in tensors:
+            group = self._sharing.setdefault(_address(tensor), {})
+            if id(tensor) not in group:
+                for known in self._dependent, self._ragged:
+                    if not known.isdisjoint(group):
+                        known.add(id(tensor))
+                group[id(tensor)] = tensor
+                if _address(tensor) in self._kept:
+                    self._earlier[id(tensor)] = tensor
 
     def read(self, *tensors: Tensor) -> None:
         for tensor in tensors:
@@ -247,10 +277,10 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
 
 
 def _is_plain(value: Any) -> bool:
-    """Whether this holds numbers outside any tensor."""
+    """Whether this holds anything but tensors: numbers, text, or a handle on memory."""
     if isinstance(value, list | tuple):
         return any(map(_is_plain, value))
-    return isinstance(value, int | float | complex | np.ndarray | torch.UntypedStorage | torch.TypedStorage)
+    return not (value is None or value is NotImplemented or isinstance(value, Tensor))
 
 
 def _is_slicing(index: Any) -> bool:
@@ -269,7 +299,8 @@ def _version(tensor: Tensor) -> int:
 
 
 def _address(tensor: Tensor) -> int:
-    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else id(tensor)
+    """Tensors without memory, such as empty ones, share none."""
+    return (tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0) or id(tensor)
 
 
 def _overlap(first: Tensor, second: Tensor) -> bool:

@@ -4,7 +4,9 @@ import io
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from dataclasses import replace
 from importlib.util import find_spec
+from typing import Any
 
 import onnx
 import torch
@@ -15,7 +17,7 @@ from ...network.graph import Network
 from .authorship import author_of
 from .graph_equivalence import alike
 from .module_copy import working_copy
-from .probe import check_agreement, check_breaks, probes, running_in
+from .probe import check_agreement, check_breaks, probes, running_in, runs
 from .rewrites import Rewrite
 from .trace_checks import WriteBack, check_traceable
 
@@ -30,6 +32,7 @@ def traced(module: nn.Module, example: Tensor, dtype: torch.dtype) -> Network:
     """Read a module whose own type is ``dtype``. Constants fold in float64 if that leaves the function the same."""
     name = type(module).__name__
     network, dtype = _read_double(module, example) if dtype == torch.float64 else _read_single(module, example)
+    _check_rows(module, example.to(dtype))
     twin = _quiet_copy(module, dtype)
     for scales in NEAR_SCALES, _FAR_SCALES[dtype]:
         check_agreement(network, twin, probes(example.to(dtype), scales), TOLERANCE)
@@ -43,6 +46,25 @@ def traced(module: nn.Module, example: Tensor, dtype: torch.dtype) -> Network:
         except ModelError:
             note = f"{name} is taken as its ONNX export, which rounds some constants, such as a slope or an epsilon."
     return network.assuming(note)
+
+
+def _check_rows(module: nn.Module, example: Tensor) -> None:
+    """The network is read from a trace of one row. A trace of two shows whether rows are mixed."""
+    from ..onnx.rows import MixedRows
+    from ..onnx.signature import signature_of
+    from ..onnx.trace import check_rows
+
+    pair = torch.cat([example[:1]] * 2)
+    if not runs(_quiet_copy(module, pair.dtype), pair):
+        return
+    model = _exported(module, pair, rows=2)
+    try:
+        check_rows(model, replace(signature_of(model), shape=tuple(pair.shape[1:]), rows=2, batched=True))
+    except MixedRows as error:
+        raise ModelError(
+            f"{type(module).__name__}'s output for one sample depends on the other samples of its batch, or on its "
+            f"place there, so it is no function of one input: {error}"
+        ) from error
 
 
 def _read_single(module: nn.Module, example: Tensor) -> tuple[Network, torch.dtype]:
@@ -80,14 +102,15 @@ def _quiet_copy(module: nn.Module, dtype: torch.dtype) -> nn.Module:
     return twin
 
 
-def _exported(module: nn.Module, example: Tensor) -> onnx.ModelProto:
+def _exported(module: nn.Module, example: Tensor, rows: int = 1) -> onnx.ModelProto:
     """Export a copy in the example's type to ONNX in memory."""
     twin, file = _quiet_copy(module, example.dtype), io.BytesIO()
     check_traceable(twin, example, exported=True)
     try:
         with running_in(example.dtype), Rewrite(), WriteBack(), _silence():
-            row = example[:1].clone()  # the forward pass may change its input
-            torch.onnx.export(twin, (row,), file, dynamo=False, opset_version=_OPSET)  # type: ignore[arg-type]
+            row = example[:rows].clone()  # the forward pass may change its input
+            options: dict[str, Any] = {"input_names": ["x"], "output_names": ["y"], "opset_version": _OPSET}
+            torch.onnx.export(twin, (row,), file, dynamo=False, **options)  # type: ignore[arg-type]
         return onnx.load_from_string(file.getvalue())
     except Exception as error:  # The exporters raise many unrelated types.
         reason, cause = str(error).strip().partition("\n")[0], error
@@ -97,7 +120,11 @@ def _exported(module: nn.Module, example: Tensor) -> onnx.ModelProto:
     else:
         with suppress(Exception), running_in(example.dtype), _silence():
             program = torch.onnx.export(
-                _quiet_copy(module, example.dtype), (example[:1].clone(),), dynamo=True, optimize=False, verbose=False
+                _quiet_copy(module, example.dtype),
+                (example[:rows].clone(),),
+                dynamo=True,
+                optimize=False,
+                verbose=False,
             )
             return program.model_proto  # type: ignore[union-attr]
     raise ModelError(

@@ -11,6 +11,7 @@ import onnx
 from ...errors import ModelError
 from ...network.graph import Network
 from ..breaks import noting_jumps
+from .abstractions import restricted, runnable
 from .assemble import assemble
 from .check import compare
 from .file import ASSUMPTIONS, read_model, serialise
@@ -25,10 +26,11 @@ __all__ = ["network_from_onnx", "read_model"]
 def network_from_onnx(model: onnx.ModelProto, replayed: onnx.ModelProto | None = None) -> Network:
     """The network that a self-contained model computes. Raises ModelError unless onnxruntime agrees with it.
 
+    It is a ``Restricted`` one if the model holds an abstraction.
     ``replayed`` is the same model in another floating type, which onnxruntime then runs in its place.
     """
     model, replayed = joined(model), replayed and joined(replayed)
-    original = serialise(model if replayed is None else replayed)
+    original = serialise(runnable(model if replayed is None else replayed))
     signature = signature_of(model)
     inherited = [
         line for entry in model.metadata_props if entry.key == ASSUMPTIONS for line in entry.value.splitlines()
@@ -47,6 +49,8 @@ def network_from_onnx(model: onnx.ModelProto, replayed: onnx.ModelProto | None =
     if not compare(network, Session(original)):
         note = "The model is undefined at every input tried, so its reading could not be compared with onnxruntime."
         network = network.assuming(note)
+    if atoms.domains:
+        return restricted(network, atoms)
     if logits is not None:
         object.__setattr__(network, "logits", Network(assemble(atoms, logits, signature.shape)))
     return network

@@ -102,6 +102,7 @@ def _finite(taken: np.ndarray, forms: np.ndarray) -> Outcome:
 def _shifted(atoms: Atoms, op: str, rows: np.ndarray) -> Outcome:
     x, y = rows["atom"].T
     total = make(np.maximum(x, y), rows["scale"].sum(1), rows["offset"].sum(1))
+    atoms.cancellations += bool(((x == y) & (total["atom"] != x)).any())
     return _finite((x == y) | (x == NONE) | (y == NONE), total)
 
 

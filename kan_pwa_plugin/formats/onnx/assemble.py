@@ -6,6 +6,7 @@ merged into the layers that use it. Products of one depth share a node too.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from ...network.nodes import Curves, Input, Layer, Linear, Node, Product, append
 from ...network.operators import Diagonal, Operator
 from ...network.sparse import Sparse
 from ...numerics.interval import Interval
-from .atoms import FILTERED, INPUT, NORMALISED, PRODUCT, SUM, VARIABLE, Atoms, Filters
+from .atoms import FILTERED, INEXACT, INPUT, NORMALISED, PRODUCT, SUM, VARIABLE, Atoms, Filters
 from .curves import basis_of
 from .filters import convolution, rows_and_scales
 from .forms import NONE, distinct, make
@@ -99,7 +100,7 @@ class _Assembly:
 
     def _grouped(self) -> list[np.ndarray]:
         atoms, neurons = self.atoms, np.flatnonzero(self.placed)
-        groups = [np.array(step.atoms) for step in atoms.steps if step.op in (INPUT, NORMALISED, FILTERED)]
+        groups = [np.array(step.atoms) for step in atoms.steps if step.op in (INPUT, NORMALISED, FILTERED, INEXACT)]
         for op in (SUM, PRODUCT):
             members = neurons[atoms.made_by(neurons, op)]
             groups += [members[atoms["depth"][members] == depth] for depth in np.unique(atoms["depth"][members])]
@@ -109,14 +110,25 @@ class _Assembly:
         if group not in self._made:
             members = self.groups[group]
             op = self.atoms.steps[self.atoms["step"][members[0]]].op
-            build = {SUM: self._sums, PRODUCT: self._products, NORMALISED: self._normalised, FILTERED: self._filtered}[
-                op
-            ]
+            build = {
+                SUM: self._sums,
+                PRODUCT: self._products,
+                NORMALISED: self._normalised,
+                FILTERED: self._filtered,
+                INEXACT: self._inexact,
+            }[op]
             self._made[group] = build(members, int(self.atoms["depth"][members[0]]))
         return self._made[group]
 
     def _sums(self, members: np.ndarray, depth: int) -> int:
         return self.layer(make(members), depth, limits=self._limits(members))
+
+    def _inexact(self, members: np.ndarray, depth: int) -> int:
+        index = self.layer(self.atoms.operands(members)[:, 0], depth)
+        layer, radius = self.nodes[index], torch.tensor(self.atoms.steps[self.atoms["step"][members[0]]].radius)
+        assert isinstance(layer, Layer)
+        self.nodes[index] = replace(layer, error=Interval(-radius, radius))
+        return index
 
     def _filtered(self, members: np.ndarray, depth: int) -> int:
         filters = self.atoms.steps[self.atoms["step"][members[0]]].filters
@@ -224,7 +236,7 @@ def _survey(atoms: Atoms, output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         members = np.arange(step.atoms.start, step.atoms.stop)
         if not live[members].any():
             continue
-        members = members if step.op == NORMALISED else members[live[members]]
+        members = members if step.op in (NORMALISED, INEXACT) else members[live[members]]
         live[atoms.operands(members)["atom"]] = True
         if step.filters is not None:
             live[step.filters.windows] = placed[atoms["root"][step.filters.windows]] = True

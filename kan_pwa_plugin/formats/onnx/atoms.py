@@ -17,6 +17,8 @@ from .forms import FORM, NONE, distinct, make
 from .ranges import TRUTHS, range_of
 
 INPUT, SUM, PRODUCT, NORMALISED, FILTERED = "Input", "Sum", "Product", "Normalised", "Filtered"
+#: A value plus an abstraction's error.
+INEXACT = "Inexact"
 #: The templates of constants and of neurons.
 CONSTANT, VARIABLE = 0, 1
 
@@ -65,6 +67,8 @@ class Step:
     atoms: range
     kind: Normalisation | None = None
     filters: Filters | None = None
+    #: [atom] the size of the errors.
+    radius: np.ndarray | None = None
 
 
 class Atoms:
@@ -80,6 +84,10 @@ class Atoms:
         self.folded_before_test = False
         #: Whether the result of a softmax goes into any arithmetic.
         self.computes_after_softmax = False
+        #: For each call of an abstraction: the forms [input] that it is given, and the two ends of its domain.
+        self.domains: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        #: How often multiples of one atom were added up to nothing.
+        self.cancellations = 0
         self._facts, self._operands, self._used = np.zeros(inputs + 1, _FACTS), np.zeros(0, FORM), 0
         self._templates: dict[tuple[str, bytes], int] = {}
         self._known: dict[tuple[str, bool, Normalisation | None, tuple[int, ...], int], np.ndarray] = {}
@@ -105,24 +113,33 @@ class Atoms:
         """Bounds that hold for every input."""
         ends = [forms["scale"] * self[end][forms["atom"]] for end in ("lower", "upper")]
         lower, upper = np.minimum(*ends), np.maximum(*ends)
-        margins = [np.where(end == 0, 0, ROUNDING * (np.abs(end) + np.abs(forms["offset"]))) for end in (lower, upper)]
+        exact = (np.abs(forms["scale"]) == 1) & (forms["offset"] == 0)
+        margins = [
+            np.where(exact | (end == 0), 0, ROUNDING * (np.abs(end) + np.abs(forms["offset"])))
+            for end in (lower, upper)
+        ]
         return lower + forms["offset"] - margins[0], upper + forms["offset"] + margins[1]
 
     def add(
-        self, op: str, operands: np.ndarray, neurons: bool = False, kind: Normalisation | None = None
+        self,
+        op: str,
+        operands: np.ndarray,
+        neurons: bool = False,
+        kind: Normalisation | None = None,
+        radius: np.ndarray | None = None,
     ) -> np.ndarray:
         """Forms [row] for ``op`` on each row of ``operands`` [row, operand].
 
         Unless the results are to be ``neurons``, the operands in a row must share a root. Equal rows share an atom,
-        and so do the rows of a repeated call.
+        and so do the rows of a repeated call, unless they have errors of some ``radius``.
         """
         if not len(operands):
             return np.empty(0, FORM)
-        first, which = (np.arange(len(operands)),) * 2 if op == NORMALISED else distinct(operands)
+        first, which = (np.arange(len(operands)),) * 2 if op in (NORMALISED, INEXACT) else distinct(operands)
         operands = operands[first]
         key = (op, neurons, kind, operands.shape, hash(operands.tobytes()))
-        if key not in self._known or not np.array_equal(self.operands(self._known[key]), operands):
-            step = Step(op, range(len(self), len(self) + len(operands)), kind)
+        if op == INEXACT or key not in self._known or not np.array_equal(self.operands(self._known[key]), operands):
+            step = Step(op, range(len(self), len(self) + len(operands)), kind, radius=radius)
             self._facts = _stored(self._facts, len(self), self._describe(step, operands, neurons))
             self._operands = _stored(self._operands, self._used, operands.ravel())
             self._used += operands.size
@@ -142,28 +159,29 @@ class Atoms:
         self.steps.append(step)
         return np.array(step.atoms).reshape(len(read), -1)
 
-    def flatten(self, forms: np.ndarray, keep: np.ndarray | None = None) -> sparse.csr_array:
+    def flatten(self, forms: np.ndarray, keep: np.ndarray | None = None, signed: bool = True) -> sparse.csr_array:
         """[row, atom] coefficients of the row sums of ``forms`` [row, operand], with the constant in column NONE.
 
         Sums are replaced by their summands, again and again, except those marked in ``keep`` [atom].
+        Unless ``signed``, the coefficients' sizes are added up, so that none cancel.
         """
         opened = self["is_sum"] if keep is None else self["is_sum"] & ~keep
-        matrix = self._matrix(forms.ravel(), np.full(len(forms), forms.shape[1]))
+        matrix = self._matrix(forms.ravel(), np.full(len(forms), forms.shape[1]), signed)
         while (sums := np.unique(matrix.indices[opened[matrix.indices]])).size:
             counts = self["arity"][sums]
             places = np.repeat(self["first"][sums] - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
-            inner = matrix[:, sums] @ self._matrix(self._operands[places], counts)
+            inner = matrix[:, sums] @ self._matrix(self._operands[places], counts, signed)
             matrix.data[opened[matrix.indices]] = 0
             matrix = matrix + inner
         matrix.eliminate_zeros()
         return matrix
 
-    def _matrix(self, forms: np.ndarray, counts: np.ndarray) -> sparse.csr_array:
+    def _matrix(self, forms: np.ndarray, counts: np.ndarray, signed: bool) -> sparse.csr_array:
         rows = np.repeat(np.arange(len(counts)), counts)
         values = np.concatenate([forms["scale"], np.bincount(rows, forms["offset"], len(counts))])
         columns = np.concatenate([forms["atom"], np.full(len(counts), NONE)])
         rows = np.concatenate([rows, np.arange(len(counts))])
-        return sparse.csr_array((values, (rows, columns)), shape=(len(counts), len(self)))
+        return sparse.csr_array((values if signed else np.abs(values), (rows, columns)), shape=(len(counts), len(self)))
 
     def _describe(self, step: Step, operands: np.ndarray, neurons: bool) -> np.ndarray:
         facts, (count, arity), sources = np.zeros(len(operands), _FACTS), operands.shape, operands["atom"]

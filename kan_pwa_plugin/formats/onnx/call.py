@@ -21,10 +21,12 @@ class Call:
     outputs: int
     opset: int
     atoms: Atoms
-    #: The type that the model gives the result, if that depends on the input.
+    #: The type that the model gives the result.
     dtype: np.dtype
     #: Gives the values at which clamps hold the first input, if they are known.
     ends: Callable[[], Ends | None] = lambda: None
+    #: What the latest abstraction before this node was given.
+    abstracted: np.ndarray | None = None
 
     @property
     def x(self) -> np.ndarray:

@@ -35,6 +35,8 @@ def _primitive(call: Call) -> np.ndarray:
 def _cast(call: Call) -> np.ndarray:
     x, dtype = call.x, call.dtype
     if dtype.kind not in "iub":
+        if dtype.name not in ("float64", "float32", "float16", "bfloat16"):
+            raise Unreadable(f"it casts to {dtype.name}, and quantised models are not supported; export in float32")
         if is_traced(x) and dtype.itemsize < np.dtype(call.atoms.precision).itemsize and not _is_truth(call, x):
             call.atoms.assumptions.add(f"A cast to {dtype} is taken to change nothing, though it rounds.")
         return x if is_traced(x) else x.astype(dtype).astype(np.float64)

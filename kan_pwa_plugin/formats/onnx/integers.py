@@ -1,7 +1,5 @@
 """Integer arithmetic on values that depend on the input. Forms are real, so division and wrapping need saying."""
 
-from typing import Any
-
 import numpy as np
 import onnx
 
@@ -13,10 +11,13 @@ from .ranges import TRUTHS
 REAL = np.dtype(np.float64)
 
 
-def result_type(op: str, to: Any, operands: list[np.dtype]) -> np.dtype:
-    """The type of a result that depends on the input. ``to`` is the attribute of a Cast."""
+def result_type(op: str, node: onnx.NodeProto, operands: list[np.dtype]) -> np.dtype:
+    """The type that the model gives a result. A constant of whole numbers shows its own."""
     if op == "Cast":
-        return onnx.helper.tensor_dtype_to_np_dtype(to)
+        return onnx.helper.tensor_dtype_to_np_dtype(onnx.helper.get_node_attr_value(node, "to"))
+    if op in ("Constant", "ConstantOfShape"):
+        stored = (attribute.t.data_type for attribute in node.attribute if attribute.name == "value")
+        return onnx.helper.tensor_dtype_to_np_dtype(next(stored, onnx.TensorProto.FLOAT))
     return np.dtype(bool) if op in TRUTHS else operands[op in ("Where", "CastLike")] if operands else REAL
 
 

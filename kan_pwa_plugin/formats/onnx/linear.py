@@ -27,7 +27,7 @@ def _gemm(call: Call) -> np.ndarray:
     return call("Add", scaled, call("Mul", call.input(2, 0.0), call.get("beta", 1.0)))
 
 
-def _subscripts(equation: str, ranks: list[int]) -> tuple[list[str], str]:
+def subscripts(equation: str, ranks: list[int]) -> tuple[list[str], str]:
     """One letter per axis of each operand and of the result, with any ellipsis spelled out."""
     given, arrow, result = equation.replace(" ", "").partition("->")
     terms = given.split(",")
@@ -39,7 +39,7 @@ def _subscripts(equation: str, ranks: list[int]) -> tuple[list[str], str]:
     return terms, result.replace("...", spare)
 
 
-def _aligned(x: np.ndarray, term: str, letters: str) -> np.ndarray:
+def aligned(x: np.ndarray, term: str, letters: str) -> np.ndarray:
     """``x`` with one axis for each of ``letters``, of length 1 where ``term`` lacks the letter."""
     if len(set(term)) < len(term):
         raise Unreadable("it takes a diagonal; use indexing instead")
@@ -48,7 +48,7 @@ def _aligned(x: np.ndarray, term: str, letters: str) -> np.ndarray:
 
 
 def _einsum(call: Call) -> np.ndarray:
-    terms, wanted = _subscripts(call.get("equation"), [value.ndim for value in call.inputs])
+    terms, wanted = subscripts(call.get("equation"), [value.ndim for value in call.inputs])
     operands = list(zip(call.inputs, terms, strict=True))
     if len(operands) == 1:
         operands.append((np.ones(()), ""))
@@ -57,7 +57,7 @@ def _einsum(call: Call) -> np.ndarray:
         letters, later = "".join(dict.fromkeys(left + right)), wanted + "".join(term for _, term in operands)
         kept = "".join(letter for letter in letters if letter in later) if operands else wanted
         order = kept + "".join(letter for letter in letters if letter not in kept)
-        result = contract(call.atoms, _aligned(x, left, order), _aligned(y, right, order), len(order) - len(kept))
+        result = contract(call.atoms, aligned(x, left, order), aligned(y, right, order), len(order) - len(kept))
         operands.insert(0, (result, kept))
     return operands[0][0]
 

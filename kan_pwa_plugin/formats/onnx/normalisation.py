@@ -16,6 +16,7 @@ _LEAST_EPSILON = 1e-100  # a smaller one is left to the general rules for quotie
 def _normalise(atoms: Atoms, rows: np.ndarray, kind: Normalisation) -> np.ndarray:
     """Normalise the rows of [row, neuron]."""
     if rows.shape[1] == 1 and kind.centred:
+        atoms.cancellations += 1
         return as_forms(np.zeros(rows.shape))
     first, which = distinct(rows)
     return np.stack([atoms.add(NORMALISED, row[:, None], neurons=True, kind=kind) for row in rows[first]])[which]

@@ -54,6 +54,7 @@ def total(atoms: Atoms, x: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     last = rows["atom"].max(1, initial=NONE)
     result = make(last, rows["scale"].sum(1), rows["offset"].sum(1))
     several = ((rows["atom"] != last[:, None]) & (rows["atom"] != NONE)).any(1)
+    atoms.cancellations += bool((~several & (result["atom"] != last)).any())
     if several.any():
         closes = several & _closes(atoms, rows)
         result[closes] = atoms.add(SUM, rows[closes], neurons=True)

@@ -1,5 +1,6 @@
 """Write a network as an ordinary float32 ONNX model."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from ...bases.recognise import expression_of
 from ...errors import ModelError
 from ...files import PathLike, write_bytes
 from ...network.graph import Network
+from ...network.marks import Restricted
 from ...network.nodes import Curves
 from .check import compare
 from .file import ASSUMPTIONS, serialise
 from .ranges import TRUTHS
 from .replay import Session
+from .signature import signature_of
+from .trace import check_rows
 
 #: The first opset with LayerNormalization, and the IR version that came with it.
 OPSET, IR_VERSION = 17, 8
@@ -29,7 +33,7 @@ _TRUTH_OPERANDS = {"Not": 1, "And": 2, "Or": 2, "Xor": 2, "Where": 1}
 
 def export(network: Network, path: PathLike) -> None:
     """Write :func:`to_onnx` to ``path``, or nothing unless onnxruntime reproduces the network from it."""
-    data = serialise(to_onnx(network))
+    data = serialise(_as_read(network) if isinstance(network, Restricted) else to_onnx(network))
     try:
         compare(network, Session(data))
     except ModelError as error:
@@ -37,6 +41,30 @@ def export(network: Network, path: PathLike) -> None:
             f"{path} was not written, because float32 ONNX does not reproduce the network: {error}"
         ) from error
     write_bytes(path, data)
+
+
+def _as_read(network: Restricted) -> onnx.ModelProto:
+    """The graph that was read, since an abstraction's errors would not cover the rounding of folded weights.
+
+    It takes a batch of any size, unless the size that it was traced with is built in.
+    """
+    assert network.original is not None
+    model, free = (onnx.ModelProto.FromString(network.original) for _ in range(2))
+    free.graph.ClearField("value_info")
+    if signature_of(model).batched:
+        with suppress(ModelError, IndexError):
+            for value in next(v for v in free.graph.input if v.name == signature_of(model).name), *free.graph.output:
+                value.type.tensor_type.shape.dim[0].dim_param = "batch"
+            if check_rows(free, signature_of(free)):
+                model = free
+    return _with_assumptions(model, network)
+
+
+def _with_assumptions(model: onnx.ModelProto, network: Network) -> onnx.ModelProto:
+    if network.assumptions:
+        lines = (f"Before export: {line}" for line in network.assumptions)
+        helper.set_model_props(model, {ASSUMPTIONS: "\n".join(lines)})
+    return model
 
 
 def to_onnx(network: Network) -> onnx.ModelProto:
@@ -58,11 +86,7 @@ def to_onnx(network: Network) -> onnx.ModelProto:
         producer_name="kan-pwa-plugin",
         producer_version=__version__,
     )
-    if network.assumptions:
-        helper.set_model_props(
-            model, {ASSUMPTIONS: "\n".join(f"Before export: {line}" for line in network.assumptions)}
-        )
-    return model
+    return _with_assumptions(model, network)
 
 
 class _Writer:
