@@ -42,5 +42,9 @@ def write_bytes(path: PathLike, data: bytes) -> None:
         scratch.write_bytes(data)
 
 
-#: How VNN-LIB 2.0 benchmarks name a network's file: [('f', 'onnx/model.onnx')].
-NAMED_MODEL = re.compile(r"""\[\s*\(\s*(['"])(?P<name>\w+)\1\s*,\s*(['"])(?P<path>[^'"]+)\3\s*\)\s*\]""")
+_NAMED = r"""\(\s*['"]([\w-]+)['"]\s*,\s*['"]([^'"]+)['"]\s*\)"""
+
+
+def named_models(text: str) -> list[tuple[str | None, str]]:
+    """The names and paths in ``[('f', 'f.onnx'), ('g', 'g.onnx')]``, as VNN-COMP lists them. None in any other text."""
+    return re.findall(_NAMED, text) if re.fullmatch(rf"\[\s*({_NAMED}\s*(,\s*)?)+\]", text) else []

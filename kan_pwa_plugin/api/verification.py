@@ -24,7 +24,7 @@ from ..network.editing import errors_as_inputs
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..properties.cases import Cases
-from ..properties.pairs import as_one
+from ..properties.networks import as_one, check_types, the_model
 from ..properties.vnnlib import Property, parse_property, read_property
 from ..properties.vnnlib.assignment import read_assignment
 from ..properties.vnnlib.formula import nearest
@@ -37,8 +37,9 @@ from . import arguments
 from .display import Displayed, View, vector
 from .models import network_of
 
+OVER_THE_REALS = "proofs are over the reals, and do not cover the rounding of float32 or other floating-point inference"
 _MEANINGS = {
-    "unsat": "No input meets the property's assertions.",
+    "unsat": "No real input meets the property's assertions.",
     "sat": "This input meets the property's assertions.",
 }
 
@@ -46,6 +47,8 @@ _MEANINGS = {
 @dataclass(frozen=True, eq=False, repr=False)
 class Verdict(Displayed):
     """The answer to a VNN-LIB property, as ``verify`` and ``replay`` return it.
+
+    It is true only if the property is proved, which is ``"unsat"``. So ``assert kp.verify(...)`` is a sound test.
 
     Attributes:
         verdict: ``"unsat"`` if no input meets the property's assertions, ``"sat"`` if one does, or else ``"unknown"``
@@ -69,6 +72,9 @@ class Verdict(Displayed):
     seconds: float
     notes: tuple[str, ...]
 
+    def __bool__(self) -> bool:
+        return self.verdict == "unsat"
+
     def _view(self) -> View:
         lines = [_MEANINGS.get(self.verdict, "Nothing was proved, and no counterexample was confirmed.")]
         if self.counterexample is not None and self.outputs is not None:
@@ -88,7 +94,7 @@ def verify(
 
     Args:
         model: A network or an abstraction, or anything that ``load`` reads, such as a path or an ``nn.Module``.
-            For a property of two networks, a mapping from their names to such models, or a pair of them.
+            For a property of several networks, a mapping from their names to such models, or a list of them.
         property: The path of a VNN-LIB file, or its text.
         timeout: Seconds for the whole call, or None for no limit.
         device: ``"auto"`` (CUDA if torch has it and the work is large), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
@@ -111,16 +117,14 @@ def verify(
         'unsat'
     """
     deadline = Deadline(None if timeout is None else arguments.number("timeout", timeout, finite=False))
-    copies, query = 1, None
+    copies, query, joint = 1, None, None
     with suppress(OutOfTime):
         query = property_of(property, deadline)
     if query is not None and query.networks:
         declared = query.inputs.size
-        model, query = as_one(model, query)
+        joint, query = as_one(model, query)
         copies = declared // query.inputs.size
-    elif query is None and isinstance(model, list | tuple):
-        model = model[0]
-    subject = load(model)
+    subject = load(the_model(model, query)) if joint is None else joint.network
     place = arguments.device_for(device, network_in(subject), 1, searching=True)
     effort = Effort(deadline, arguments.subproblems(max_subproblems))
     notes = list(subject.assumptions)
@@ -129,8 +133,9 @@ def verify(
             query = query or property_of(property, deadline)
             subject = subject if isinstance(subject, Abstraction) else as_declared(subject, query)
             cases = Cases(query, subject, deadline)
-            replayed = Replay(cases.network)
-            notes += _remarks(query, cases, replayed) + cases.notes
+            replayed = joint or Replay(cases.network)
+            check_types(query, cases.network)
+            notes += _remarks(query, cases) + cases.notes
             if isinstance(subject, Abstraction):
                 verdict, found = _on_abstraction(cases, place, effort, notes), None
             else:
@@ -141,6 +146,8 @@ def verify(
             verdict, notes = "unknown", [*notes, "the search was interrupted"]
         elif verdict == "timed-out" and not deadline.passed:
             verdict, notes = "unknown", [*notes, f"the search stopped at max_subproblems={max_subproblems}"]
+    if verdict == "unsat" and OVER_THE_REALS not in notes:
+        notes.append(OVER_THE_REALS)
     return _verdict(verdict, found and found._replace(x=np.tile(found.x, copies)), deadline, notes)
 
 
@@ -150,7 +157,8 @@ def replay(model: Any, property: Any, counterexample: Any) -> Verdict:
     The input is first moved to the nearest one of the model's floating type in the property's box.
 
     Args:
-        model: A network, or anything that ``load`` reads as one, such as a path or an ``nn.Module``.
+        model: A network, or anything that ``load`` reads as one, such as a path or an ``nn.Module``. Several are
+            given as to ``verify``.
         property: The path of a VNN-LIB file, or its text.
         counterexample: An input, or the path of a file that holds one, such as ``((X_0 0.5) (X_1 -0.25))``. Entries
             beyond the model's inputs are taken for an abstraction's errors, and left out.
@@ -170,17 +178,15 @@ def replay(model: Any, property: Any, counterexample: Any) -> Verdict:
         'sat'
     """
     clock, query = Deadline(), property_of(property)
-    network = as_declared(network_of(model, "replay"), query)
-    given = (
-        read_assignment(counterexample, len(query.inputs.parts) or 1)
-        if isinstance(counterexample, str | os.PathLike)
-        else counterexample
-    )
-    x, cases, replayed = (
-        arguments.array("counterexample", given).flatten().numpy(),
-        Cases(query, network),
-        Replay(network),
-    )
+    replayed: Replay
+    if query.networks:
+        replayed, _ = as_one(model, query, merging=False)
+    else:
+        replayed = Replay(as_declared(network_of(the_model(model, query), "replay"), query))
+    if isinstance(counterexample, str | os.PathLike):
+        counterexample = read_assignment(counterexample, [tensor.name for tensor in query.inputs.tensors])
+    network = replayed.network
+    x, cases = arguments.array("counterexample", counterexample).flatten().numpy(), Cases(query, network)
     notes = list(network.assumptions)
     if len(x) < network.inputs:
         raise InputError(f"the counterexample has {len(x)} inputs, but the network has {network.inputs}")
@@ -215,14 +221,8 @@ def _verdict(verdict: str, found: Found | None, clock: Deadline, notes: list[str
     return Verdict(verdict, found.x, found.y, clock.elapsed, (*notes, *found.notes))
 
 
-def _remarks(query: Property, cases: Cases, replayed: Replay) -> list[str]:
-    notes = []
-    if query.inputs.kind != "real" and cases.network.original is not None:
-        actual = np.dtype(replayed.dtype).name
-        if query.inputs.kind != actual:
-            raise InputError(f"{query.name} declares a {query.inputs.kind} input, but the model's is {actual}")
-    if {query.inputs.kind, query.outputs.kind} != {"real"}:
-        notes.append("the query has floating-point types, but proofs are over the reals and do not cover rounding")
+def _remarks(query: Property, cases: Cases) -> list[str]:
+    notes = [] if {query.inputs.kind, query.outputs.kind} == {"real"} else [OVER_THE_REALS]
     if not cases.disjuncts:
         notes.append("the assertions contradict each other, whatever the network does")
     elif not any(form[0][0] < 0 for disjunct in cases.disjuncts for form in disjunct.rows):

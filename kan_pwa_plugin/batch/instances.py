@@ -4,33 +4,28 @@ import copy
 import hashlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
-
-from google.protobuf.message import DecodeError
-from onnx import ModelProto
 
 from ..api import arguments
 from ..api.display import Displayed, View, notes_of, tally
 from ..api.verification import verify
 from ..clock import Deadline
-from ..errors import InputError, KanPwaError
+from ..errors import InputError
 from ..files import PathLike
-from ..fingerprints import fingerprint, of_checkpoint, of_onnx
-from ..formats import is_onnx_file
-from ..formats.checkpoints.files import pykan_files
-from ..formats.data.instances import Instance, locate, read_instances
+from ..fingerprints import fingerprint
+from ..formats.data.instances import Instance, read_instances
 from ..formats.data.text import read_bytes
-from ..formats.onnx import read_model
 from ..loading import load
+from ..properties.networks import Named
 from .devices import cuda_devices
 from .job import Job, run_job
-from .journal import Record, label
-from .migration import FirstForm
+from .journal import PROVISIONAL, Record, label
+from .migration import EarlierForm
+from .snapshot import Changed, Snapshot
 
 DEFAULT_SECONDS = 60.0
 _LARGEST_MODEL = 2**31
@@ -40,17 +35,24 @@ _LARGEST_MODEL = 2**31
 class InstanceResults(Displayed):
     """The verdicts on a list of instances, as ``run_instances`` returns them.
 
+    It is true only if every instance is ``"unsat"``.
+
     Attributes:
         rows: A dictionary for each instance that is answered, in order, with the keys ``instance``, ``model``,
             ``property``, ``verdict``, ``seconds``, ``notes`` and ``counterexample``.
         total: How many instances there are. After Ctrl-C this is more than the rows.
         resumed: How many of them an earlier run answered.
+        notes: How many lines of the list were read, and which were skipped and why.
         counts: The number of rows with each verdict.
     """
 
     rows: list[Record]
     total: int
     resumed: int
+    notes: tuple[str, ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.counts["unsat"] == self.total
 
     @property
     def counts(self) -> dict[str, int]:
@@ -65,7 +67,8 @@ class InstanceResults(Displayed):
             return [*(str(row[name]) for name in names), "" if row["seconds"] is None else f"{row['seconds']:.2f}"]
 
         headline = f"Instances: {tally(self.counts, self.total)}"
-        return View(headline, [*names, "seconds"], len(self.rows), cells, notes=notes_of(self.rows, "instance"))
+        notes = [*self.notes, *notes_of(self.rows, "instance")]
+        return View(headline, [*names, "seconds"], len(self.rows), cells, notes=notes)
 
 
 def run_instances(
@@ -106,9 +109,10 @@ def run_instances(
     cap = None if timeout is None else arguments.number("timeout", timeout)
     if scheduler is None:
         arguments.device_of(device)
-    job = _Instances(read_instances(instances), Path(instances).absolute().parent, cap, device)
+    notes: list[str] = []
+    job = _Instances(read_instances(instances, notes.append), Path(instances).absolute().parent, cap, device)
     rows, resumed = run_job(job, results, workers, scheduler)
-    return InstanceResults(rows, job.count, resumed)
+    return InstanceResults(rows, job.count, resumed, tuple(notes))
 
 
 class _Instances(Job):
@@ -124,14 +128,14 @@ class _Instances(Job):
 
     def __init__(self, instances: list[Instance], folder: Path, cap: float | None, device: str) -> None:
         self._instances, self._folder, self._cap, self._device = instances, folder, cap, device
-        self._last: tuple[Path, Any] | None = None
+        self._last: dict[str, Any] = {}
         self.count = len(instances)
 
     def digest(self) -> str:
-        return fingerprint(self._first_digest, self._scattered) if self._scattered else self._first_digest
+        return self._digests[-1]
 
-    def first_form(self) -> FirstForm:
-        return FirstForm(self.columns, self._doubtful, lambda new, old: new["verdict"] == old["verdict"])
+    def earlier_forms(self) -> list[EarlierForm]:
+        return [EarlierForm(self.columns, self._doubtful, lambda new, old: new["verdict"] == old["verdict"])]
 
     def on_each_gpu(self) -> list["_Instances"]:
         jobs = []
@@ -141,38 +145,43 @@ class _Instances(Job):
         return jobs
 
     def _doubtful(self, job: str, rows: Mapping[int, Record]) -> list[int] | None:
-        if job != label(self._first_digest):
+        """The rows that depend on something which the file's digest left out."""
+        first, second, _ = map(label, self._digests)
+        if job not in (first, second):
             return None
-        return [query for query in rows if self._instances[query].model in self._scattered]
+        scattered = self._files.scattered if job != second else {}
+        return [query for query in rows if query in self._several or self._instances[query].model in scattered]
 
     @cached_property
-    def _scattered(self) -> dict[str, str]:
-        """The fingerprints of the models that have parts in files which the first digest leaves out."""
-        names = dict.fromkeys(row.model for row in self._instances)
-        return {name: found for name in names if (found := _if_scattered(locate(self._folder, name)))}
+    def _files(self) -> Snapshot:
+        models = [name for row in self._instances for name in (row.model, *(path for _, path in row.models))]
+        return Snapshot(self._folder, models, [row.property for row in self._instances])
 
     @cached_property
-    def _first_digest(self) -> str:
-        """The list's rows and the bytes of the files that they name, exactly as release 071c188 hashed them."""
+    def _several(self) -> dict[int, list[Any]]:
+        """The models of each row that is about several networks."""
+        return {
+            query: [(name, self._files.of_model(path)) for name, path in row.models]
+            for query, row in enumerate(self._instances)
+            if row.models[1:] or row.property in self._files.of_several_networks
+        }
 
-        @cache
-        def content(written: str) -> bytes:
-            path = locate(self._folder, written)
-            with suppress(OSError, ValueError):
-                if path.is_file():
-                    with path.open("rb") as file:
-                        return hashlib.file_digest(file, "sha256").digest()
-            return b""
-
+    @cached_property
+    def _digests(self) -> tuple[str, str, str]:
+        """As releases 071c188 and 10d9003 hashed the job, and then in full. Each adds only what the last left out."""
+        content, scattered = self._files.contents, self._files.scattered
         rows = [
             (
                 (row.model, row.property),
                 self.seconds(i),
-                [content(name) for name in (row.model, f"{row.model}.data", row.property)],
+                [content[name] for name in (row.model, f"{row.model}.data", row.property)],
             )
             for i, row in enumerate(self._instances)
         ]
-        return hashlib.sha256(ascii(rows).encode()).hexdigest()
+        first = hashlib.sha256(ascii(rows).encode()).hexdigest()
+        parts = {row.model: scattered[row.model] for row in self._instances if row.model in scattered}
+        second = fingerprint(first, parts) if parts else first
+        return first, second, fingerprint(second, self._several) if self._several else second
 
     def seconds(self, query: int) -> float:
         limits = self._instances[query].timeout, self._cap
@@ -188,8 +197,12 @@ class _Instances(Job):
         instance, deadline = self._instances[query], Deadline(self.seconds(query))
         if instance.fault:
             raise InputError(instance.fault)
-        model = self._model(locate(self._folder, instance.model))
-        found = verify(model, locate(self._folder, instance.property), deadline.remaining, device=self._device)
+        try:
+            models = self._models(instance)
+            with self._files.reading(instance.property) as spec:
+                found = verify(models, spec, deadline.remaining, device=self._device)
+        except Changed as error:
+            return self.failure(query, str(error)) | {PROVISIONAL: True}
         return self._names(query) | {
             "verdict": found.verdict,
             "seconds": round(deadline.elapsed, 3),
@@ -200,25 +213,15 @@ class _Instances(Job):
     def _names(self, query: int) -> Record:
         return {"instance": query, "model": self._instances[query].model, "property": self._instances[query].property}
 
-    def _model(self, path: Path) -> Any:
-        """Neighbouring rows mostly share their model."""
-        last = self._last
-        if last is None or last[0] != path:
-            self._last = last = path, _unpacked(path) if path.suffix == ".gz" else load(path)
-        return last[1]
-
-
-def _if_scattered(path: Path) -> str | None:
-    """A model that cannot be read has no fingerprint. Its rows report why."""
-    with suppress(KanPwaError, OSError, ValueError, DecodeError):
-        if pykan_files(path) != (path, None):
-            return of_checkpoint(path)
-        if path.is_file() and path.suffix != ".gz" and is_onnx_file(path):
-            bare = ModelProto.FromString(path.read_bytes())
-            if (whole := read_model(path)) != bare:
-                places = {e.value for t in bare.graph.initializer for e in t.external_data if e.key == "location"}
-                return None if places == {f"{path.name}.data"} else of_onnx(whole)
-    return None
+    def _models(self, instance: Instance) -> Named:
+        """Neighbouring rows mostly share their models."""
+        self._last = loaded = {name: self._last[name] for _, name in instance.models if name in self._last}
+        for _, name in instance.models:
+            if name not in loaded:
+                with self._files.reading(name) as path:
+                    model = _unpacked(path) if path.suffix == ".gz" else load(path)
+                loaded[name] = model
+        return Named((network, loaded[name]) for network, name in instance.models)
 
 
 def _unpacked(path: Path) -> Any:

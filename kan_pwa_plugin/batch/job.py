@@ -13,7 +13,7 @@ from ..files import PathLike
 from ..progress import task
 from .cluster import on_cluster
 from .journal import Journal, Record, label, open_journal
-from .migration import FirstForm, migrate
+from .migration import EarlierForm, migrate
 from .processes import Crash, on_processes
 
 #: Seconds past a batch's own time-out, for starting and reading models, before its local worker is ended.
@@ -42,9 +42,9 @@ class Job(ABC):
     def seconds(self, query: int) -> float:
         """A query's time-out."""
 
-    def first_form(self) -> FirstForm | None:
-        """How to read this job's results as release 071c188 wrote them."""
-        return None
+    def earlier_forms(self) -> Sequence[EarlierForm]:
+        """How to read this job's results as earlier releases wrote them."""
+        return []
 
     def on_each_gpu(self) -> Sequence["Job"]:
         """A copy of this job for each CUDA device that it may use."""
@@ -92,9 +92,10 @@ def run_job(job: Job, results: PathLike | None, workers: Any, scheduler: str | N
         return work(Journal(job.columns, label(digest), None), queries, "Checking earlier results") if queries else {}
 
     with stop_on_interrupt():
-        form, records = job.first_form(), None
-        if results is not None and form is not None:
-            records = migrate(results, form, job.columns, digest, job.count, again)
+        records = None
+        for form in job.earlier_forms():
+            if results is not None and records is None:
+                records = migrate(results, form, job.columns, digest, job.count, again)
         if records is not None:
             resumed = len(records)
         else:

@@ -14,6 +14,8 @@ from ..escaping import inert
 from ..files import PathLike
 
 Record = dict[str, Any]
+#: A record with this key is reported and not stored, so that the next run answers its query again.
+PROVISIONAL = "provisional"
 _REFUSAL = "give another file, or delete that one to start again"
 
 
@@ -43,7 +45,8 @@ class Journal:
             if record[self._key] not in self.records:
                 cells = [_cell(record.get(name), kind) for name, kind in self._columns.items()]
                 self._keep(cells)
-                lines.append(_line([*cells, self.job]))
+                if PROVISIONAL not in record:
+                    lines.append(_line([*cells, self.job]))
         self._write(data := b"".join(lines))
         return data
 

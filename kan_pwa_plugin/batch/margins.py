@@ -20,6 +20,7 @@ from ..propagation.methods import ALPHA_CROWN, CROWN, IBP
 from ..properties.witness import Replay
 from ..search.margins import prove_margins
 from ..search.root import propagate
+from .threshold import score_network
 
 #: The passes over a batch, each on the samples that the last one left. ``bab`` then searches those one by one.
 _PASSES = {"ibp": (IBP,), "crown": (CROWN,), "alpha-crown": (CROWN, ALPHA_CROWN), "bab": (CROWN,)}
@@ -30,7 +31,7 @@ _HALVINGS, _BISECTIONS = 20, 7
 
 
 def class_count(network: Network) -> int:
-    """A single output is the score of class 1, against 0 for class 0."""
+    """A single output is the score of class 1, against a threshold for class 0."""
     return max(2, network.outputs)
 
 
@@ -44,10 +45,12 @@ class Prover:
     clip: np.ndarray
     device: str
     norm: float = math.inf
+    #: Where a single output changes class.
+    threshold: float = 0.0
 
     def scores(self, x: np.ndarray) -> np.ndarray:
         """[sample, class]."""
-        return (self.network.logits or self.network)(x) @ self._classes.T
+        return self._scoring(x) @ self._classes.T
 
     def boxes(self, x: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # One step outwards covers the rounding of the sum, and a second that of a radius typed in decimal.
@@ -120,8 +123,12 @@ class Prover:
         return np.eye(self.network.outputs) if self.network.outputs > 1 else np.array([[0.0], [1.0]])
 
     @cached_property
+    def _scoring(self) -> Network:
+        return score_network(self.network, self.threshold) if self.threshold else self.network.logits or self.network
+
+    @cached_property
     def _placed(self) -> Network:
-        return (self.network.logits or self.network).to(arguments.device_of(self.device))
+        return self._scoring.to(arguments.device_of(self.device))
 
     @cached_property
     def _replay(self) -> Replay:
@@ -147,7 +154,6 @@ class Prover:
         )
         if not len(points):
             return None
-        leads = np.maximum(
-            *((run(points) @ specs.T).min(1) for run in (self._replay, self.network.logits or self.network))
-        )
+        outputs = self._replay(points) - self.threshold, self._scoring(points)
+        leads = np.maximum(*((y @ specs.T).min(1) for y in outputs))
         return str(points[leads <= 0][0].tolist()) if (leads <= 0).any() else None

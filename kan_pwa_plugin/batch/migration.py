@@ -1,4 +1,4 @@
-"""Rewrite a results file of the first form, which release 071c188 wrote, in the present one."""
+"""Rewrite a results file that an earlier release wrote, in the present form."""
 
 import os
 import shutil
@@ -11,7 +11,7 @@ from ..files import PathLike, atomic_path, write_bytes
 from .journal import Journal, Record, label, locked, other_job
 
 
-class FirstForm(NamedTuple):
+class EarlierForm(NamedTuple):
     """How a job reads such a file."""
 
     columns: Mapping[str, type]
@@ -23,7 +23,7 @@ class FirstForm(NamedTuple):
 
 def migrate(
     path: PathLike,
-    form: FirstForm,
+    form: EarlierForm,
     columns: Mapping[str, type],
     digest: str,
     count: int,

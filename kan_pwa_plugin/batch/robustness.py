@@ -6,6 +6,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,19 +15,22 @@ import torch
 from ..api import arguments
 from ..api.display import Displayed, View, below, notes_of, tally
 from ..api.models import network_of
+from ..api.verification import OVER_THE_REALS
 from ..clock import Deadline
 from ..errors import InputError
 from ..escaping import quoted
 from ..files import PathLike
 from ..fingerprints import fingerprint
 from ..formats.data.arrays import DataSet, are_classes, as_samples, read_array, read_data_set
+from ..formats.data.cells import Tell
 from ..network.graph import Network
 from .devices import cuda_devices
 from .first_digest import first_digests, within_sight
 from .job import Job, run_job
 from .journal import Record, label
 from .margins import METHODS, Prover, class_count
-from .migration import FirstForm
+from .migration import EarlierForm
+from .threshold import usual_threshold
 
 _BATCH = 128
 #: How far a network's outputs may be, relative to their size, from those that an earlier release computed for it.
@@ -37,6 +41,8 @@ _READING_ERROR = 1e-3
 class Robustness(Displayed):
     """What was proved of each sample, as ``certify`` returns it.
 
+    It is true only if every sample is certified.
+
     Attributes:
         rows: A dictionary for each sample that is answered, in order, with the keys ``sample``, ``label``,
             ``predicted``, ``status``, ``margin`` (a lower bound on the label's lead), ``radius``, ``notes`` and
@@ -45,6 +51,7 @@ class Robustness(Displayed):
         resumed: How many of them an earlier run answered.
         labelled: False if the data had no labels, and the network's own predictions were certified.
         columns: The headings of the columns that were taken as the inputs, in order, if the data's file has any.
+        notes: How many lines of each file were read, which were skipped and why, and how the outputs were taken.
         counts: The number of rows with each status: ``"certified"``, ``"unknown"``, ``"falsified"``,
             ``"misclassified"`` and ``"error"``.
         certified_accuracy: The share of all samples whose label provably wins on their whole box.
@@ -56,6 +63,10 @@ class Robustness(Displayed):
     resumed: int
     labelled: bool
     columns: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.counts["certified"] == self.total
 
     @property
     def counts(self) -> dict[str, int]:
@@ -90,7 +101,9 @@ class Robustness(Displayed):
         lines = [f"{share}: {self.counts['certified']:,} of {self.total:,}"]
         lines += [self._columns_line] * bool(self.columns)
         headline = f"Robustness: {tally(self.counts, self.total)}"
-        return View(headline, list(formats), len(self.rows), cells, lines, notes_of(self.rows, "sample"))
+        return View(
+            headline, list(formats), len(self.rows), cells, lines, [*self.notes, *notes_of(self.rows, "sample")]
+        )
 
 
 def certify(
@@ -110,11 +123,12 @@ def certify(
     device: str = "auto",
     columns: Sequence[str] | str | None = None,
     norm: int | float | str = "inf",
+    threshold: float | None = None,
 ) -> Robustness:
     """Prove, for each sample, that its label has the strictly greatest output within ``radius`` in every input.
 
     Every method also attacks the samples that it cannot certify, and a ``"falsified"`` row holds its counterexample. A
-    single output is taken for the score of class 1, against 0. After a final softmax, the logits are compared.
+    single output means class 1 above ``threshold``. After a final softmax or sigmoid, the logits are compared.
 
     Args:
         model: A network, or anything that ``load`` reads as one, such as a path or an ``nn.Module``.
@@ -136,14 +150,15 @@ def certify(
             columns but the labels, a column of ids and any columns of text.
         norm: How ``radius`` is measured: 1, 2 or ``"inf"``. On an L1 or L2 ball ``"ibp"`` is ``"crown"``, and the two
             dearer methods add an ascent and no branching.
+        threshold: Where a single output changes class. By default it is 0.5 after a final sigmoid, and otherwise 0.
 
     Returns:
         A ``Robustness``, with the ``certified_accuracy``, the ``counts`` of each status, the ``radii`` and the
         ``rows``.
 
     Raises:
-        InputError: The data, the labels or an option is malformed, the model is an abstraction, or ``results`` belongs
-            to another job or cannot be written.
+        InputError: The data, the labels or an option is malformed, the model is an abstraction, its threshold is
+            needed, or ``results`` belongs to another job or cannot be written.
         ModelError: The model cannot be read faithfully.
         MissingDependencyError: A scheduler was given, and Dask is not installed.
 
@@ -154,9 +169,9 @@ def certify(
         1.0
     """
     network = network_of(model, "certify")
-    samples, classes, names = _data_set(
-        network, data, labels, label_column, columns.split(",") if isinstance(columns, str) else columns
-    )
+    notes: list[str] = []
+    columns = columns.split(",") if isinstance(columns, str) else columns
+    samples, classes, names = _data_set(network, data, labels, label_column, columns, notes.append)
     if scheduler is None:
         arguments.device_of(device)
     prover = Prover(
@@ -165,20 +180,33 @@ def certify(
         _range(network, clip, samples),
         device,
         arguments.norm(norm),
+        _threshold(network, threshold, samples, notes),
     )
     seconds = arguments.number("timeout", timeout, finite=False)
     job = _Samples(prover, samples, classes, arguments.number("radius", radius), bool(largest), seconds)
+    job.threshold_was_found = threshold is None and prover.threshold != 0
     rows, resumed = run_job(job, results, workers, scheduler)
-    return Robustness(rows, job.count, resumed, classes is not None, names)
+    notes += [OVER_THE_REALS] * any(row["radius"] or row["status"] == "certified" for row in rows)
+    return Robustness(rows, job.count, resumed, classes is not None, names, tuple(notes))
+
+
+def _threshold(network: Network, given: Any, samples: np.ndarray, notes: list[str]) -> float:
+    if given is None:
+        return usual_threshold(network, samples, notes) if network.outputs == 1 else 0.0
+    if network.outputs != 1:
+        raise InputError(f"threshold applies to a single output, and the network has {network.outputs}")
+    if (value := arguments.array("threshold", given)).numel() != 1 or not value.isfinite().all():
+        raise InputError(f"threshold must be one finite number, not {given!r}")
+    return float(value)
 
 
 def _data_set(
-    network: Network, data: Any, labels: Any, label_column: str | None, columns: Sequence[str] | None
+    network: Network, data: Any, labels: Any, label_column: str | None, columns: Sequence[str] | None, tell: Tell
 ) -> DataSet:
     count = class_count(network)
     if isinstance(data, str | os.PathLike):
         samples, own, names = read_data_set(
-            data, network.inputs, count, label_column, columns and [str(name).strip() for name in columns]
+            data, network.inputs, count, label_column, columns and [str(name).strip() for name in columns], tell
         )
     elif columns is not None:
         raise InputError("columns applies only to a file")
@@ -191,7 +219,8 @@ def _data_set(
     if labels is not None:
         if own is not None:
             raise InputError(f"{data} has labels of its own, and more were given")
-        own = read_array(labels) if isinstance(labels, str | os.PathLike) else arguments.array("labels", labels).numpy()
+        is_file = isinstance(labels, str | os.PathLike)
+        own = read_array(labels, tell) if is_file else arguments.array("labels", labels).numpy()
     if own is None:
         return DataSet(samples, None, names)
     if own.size != len(samples):
@@ -229,6 +258,8 @@ class _Samples(Job):
         "notes": str,
     }
     columns = first_columns | {"counterexample": str}
+    #: Earlier releases answered the same call with a threshold of 0.
+    threshold_was_found = False
 
     def __init__(
         self, prover: Prover, samples: np.ndarray, labels: np.ndarray | None, radius: float, largest: bool, limit: float
@@ -238,6 +269,11 @@ class _Samples(Job):
         self.count, self.batch_size = len(samples), 1 if prover.method == "bab" else _BATCH
 
     def digest(self) -> str:
+        threshold = self._prover.threshold
+        return fingerprint(self._digest_at_zero, threshold) if threshold else self._digest_at_zero
+
+    @cached_property
+    def _digest_at_zero(self) -> str:
         network = self._prover.network
         # A network that was built by hand is its own source, and its outputs stand for the code of its bases.
         model = network.fingerprint or (network.nodes, network(self._samples[:_BATCH]).astype(np.float32))
@@ -245,8 +281,12 @@ class _Samples(Job):
         ball = () if self._prover.norm == np.inf else (self._prover.norm,)
         return fingerprint("certify", model, data, self._options, *ball)
 
-    def first_form(self) -> FirstForm:
-        return FirstForm(self.first_columns, self._doubtful, _confirms)
+    def earlier_forms(self) -> list[EarlierForm]:
+        def all_rows(job: str, rows: Mapping[int, Record]) -> list[int] | None:
+            return list(rows) if job == label(self._digest_at_zero) else None
+
+        first = EarlierForm(self.first_columns, self._doubtful, _confirms)
+        return [first, EarlierForm(self.columns, all_rows, _confirms)] if self.threshold_was_found else [first]
 
     def on_each_gpu(self) -> list["_Samples"]:
         jobs = []
@@ -306,6 +346,8 @@ class _Samples(Job):
         others = itertools.product(METHODS, [self._radius], (False, True), {self._limit, 10.0})
         own, *rest = map(label, first_digests(network, self._data, [self._options, *others]))
         parts = np.split(queries, range(_BATCH, len(queries), _BATCH))
+        if self._prover.threshold:
+            return queries.tolist() if self.threshold_was_found and job not in set(rest) - {own} else None
         if job == own:
             boxes = (self._prover.boxes(self._samples[part], np.full(len(part), self._radius)) for part in parts)
             return queries[~np.concatenate([within_sight(network, *box) for box in boxes])].tolist()

@@ -7,7 +7,7 @@ import click
 from ..errors import InputError
 from . import options
 from .options import Reader, check_output, model_files
-from .output import below, say, show, show_json, stage
+from .output import below, say, say_notes, show, show_json, stage
 
 if TYPE_CHECKING:
     from ..batch.instances import InstanceResults
@@ -53,6 +53,7 @@ def run(instances: str, results: str, as_json: bool, **settings: Any) -> int:
 @click.option("--labels", metavar="FILE", help="The labels, if DATA has none.  [default: the network's predictions]")
 @click.option("--label-column", metavar="NAME", help="DATA's column of labels: first, last or its name.")
 @click.option("--columns", metavar="A,B", help="DATA's columns of inputs, by name and in the network's order.")
+@click.option("--threshold", type=float, help="Where one output changes class.  [default: 0; 0.5 after a sigmoid]")
 @click.option("--clip", metavar="LOW,HIGH", help="The range of valid inputs, such as 0,1.")
 @options.choice("--method", "ibp crown alpha-crown bab", "Every method also looks for counterexamples.", "crown")
 @click.option("--timeout", type=float, default=10.0, metavar="S", help="Seconds for each sample.")
@@ -72,11 +73,10 @@ def certify(
     import numpy as np
 
     from ..batch import robustness
-    from ..formats.data.arrays import read_matrix
 
     if results is not None:
         check_output(results, data, settings["labels"], *model_files(model))
-    ends = None if clip is None else read_matrix("--clip", clip).ravel().tolist()
+    ends = None if clip is None else options.numbers("--clip", clip).ravel().tolist()
     if ends is not None and len(ends) != 2:
         raise InputError(f"--clip must be two numbers, such as 0,1, not {len(ends)}")
     network = reader.load(model)
@@ -100,7 +100,8 @@ def certify(
 
 
 def _facts(found: "InstanceResults | Robustness") -> dict[str, Any]:
-    return {"total": found.total, "answered": len(found.rows), "resumed": found.resumed, "counts": found.counts}
+    counts = {"total": found.total, "answered": len(found.rows), "resumed": found.resumed, "counts": found.counts}
+    return counts | {"notes": found.notes}
 
 
 def _tally(found: "InstanceResults | Robustness", plural: str) -> str:
@@ -109,6 +110,7 @@ def _tally(found: "InstanceResults | Robustness", plural: str) -> str:
 
 
 def _finish(found: "InstanceResults | Robustness", key: str, column: str, results: str | None) -> int:
+    say_notes(found.notes)
     for row in [row for row in found.rows if row[column] == "error"][:_SHOWN_ERRORS]:
         say(f"Note: {key} {row[key]} failed: {row['notes']}")
     if len(found.rows) == found.total:

@@ -51,12 +51,11 @@ def bounds(
     import numpy as np
 
     from ..api import bounding
-    from ..formats.data.arrays import read_matrix
 
     subject = reader.load(model)
     sides = box.sides(subject)
     if specs is not None:
-        settings["specs"] = np.atleast_2d(read_matrix("--specs", specs))
+        settings["specs"] = np.atleast_2d(options.numbers("--specs", specs))
         if settings["specs"].shape[1:] != (subject.outputs,):
             raise InputError(f"each row of --specs needs {subject.outputs} numbers, one for each output")
     if constraints is not None:

@@ -138,9 +138,8 @@ inspect.params[2:2] = [option for option in abstract.params if option.name not i
 
 
 def _weights(text: str | None) -> Any:
-    from ..formats.data.arrays import read_matrix
 
-    return None if text is None else read_matrix("--output-weights", text).ravel()
+    return None if text is None else options.numbers("--output-weights", text).ravel()
 
 
 def _plot(subject: "Network | Abstraction", name: str, path: str, output_weights: str | None, **settings: Any) -> None:

@@ -3,7 +3,7 @@
 import functools
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from decimal import Decimal
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..errors import InputError
-from ..files import NAMED_MODEL
+from ..files import named_models
 from .output import say_notes, stage
 
 if TYPE_CHECKING:
@@ -35,10 +35,9 @@ class Reader:
     check: str | None
 
     def load(self, path: str, noting: bool = True) -> "Network | Abstraction":
-        from ..formats.data.arrays import read_matrix
         from ..loading import load
 
-        widths = None if self.rbf_width is None else read_matrix("--rbf-width", self.rbf_width).ravel().tolist()
+        widths = None if self.rbf_width is None else numbers("--rbf-width", self.rbf_width).ravel().tolist()
         with stage(f"Reading {path}", _READING_SECONDS):
             model = load(
                 path,
@@ -85,12 +84,12 @@ class Box:
 
         if self.query is not None:
             return _around(self.query, model)
-        shape = network_in(model).input_shape
+        vector = functools.partial(read_vector, shape=network_in(model).input_shape, tell=_note_later)
         if self.lower is not None and self.upper is not None:
-            return read_vector("--lower", self.lower, shape), read_vector("--upper", self.upper, shape)
+            return vector("--lower", self.lower), vector("--upper", self.upper)
         assert self.radius is not None
-        center = read_vector("--center", "0" if self.center is None else self.center, shape)
-        radius = read_vector("--radius", self.radius, shape)
+        center = vector("--center", "0" if self.center is None else self.center)
+        radius = vector("--radius", self.radius)
         if (radius < 0).any():
             raise InputError(f"--radius must not be negative, and is {radius.min():g}")
         # In decimal, so that 0.1 ± 0.2 is the box from -0.1 to 0.3 as it would be typed.
@@ -115,13 +114,26 @@ def _note_later(note: str) -> None:
     click.get_current_context().meta.setdefault("notes", []).append(note)
 
 
+def numbers(name: str, typed: str) -> Any:
+    """An option's matrix. For a file of text, a note says which lines were read."""
+    from ..formats.data.arrays import read_matrix
+
+    return read_matrix(name, typed, _note_later)
+
+
+def networks_in(entries: Iterable[str]) -> list[tuple[str | None, str]]:
+    """The name, if any, and the path in each MODEL, NAME=MODEL or list of VNN-COMP."""
+    found: list[tuple[str | None, str]] = []
+    for entry in entries:
+        name, equals, path = entry.partition("=")
+        has_name = equals and name.replace("-", "_").isidentifier() and not os.path.exists(entry)
+        found += named_models(entry) or [(name, path) if has_name else (None, entry)]
+    return found
+
+
 def _check_early(values: dict[str, Any]) -> None:
     """Report a missing file or an impossible number before the seconds that importing torch takes."""
-    models = [
-        path.partition("=")[2] if "=" in path and not os.path.exists(path) else path
-        for path in values.get("networks", ())
-    ]
-    models = [listed["path"] if (listed := NAMED_MODEL.fullmatch(path)) else path for path in models]
+    models = [path for _, path in networks_in(values.get("networks", ()))]
     for path in (
         *models,
         *values.get("files", ()),
@@ -221,9 +233,7 @@ def constraint_rows(name: str, typed: str, size: int) -> tuple[Any, Any]:
     """(A, b) from rows of ``size`` coefficients and a limit."""
     import numpy as np
 
-    from ..formats.data.arrays import read_matrix
-
-    rows = np.atleast_2d(read_matrix(name, typed))
+    rows = np.atleast_2d(numbers(name, typed))
     if rows.shape[1:] != (size + 1,):
         raise InputError(f"each row of {name} needs {size} coefficients and then its limit")
     return rows[:, :-1], rows[:, -1]

@@ -2,31 +2,52 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from ..clock import Deadline, OutOfTime
 from ..errors import InputError
-from ..files import NAMED_MODEL, write_bytes
+from ..files import write_bytes
 from . import options
-from .options import Reader, check_output, model_files
+from .options import Reader, check_output, model_files, networks_in
 from .output import say_notes, show_json, stage
 
 if TYPE_CHECKING:
     from ..api.verification import Verdict
     from ..properties.vnnlib import Property
 
+_VERDICTS = (b"unsat", b"sat", b"unknown", b"timeout")
 _network_option = click.option(
     "--network",
     "networks",
     multiple=True,
     metavar="[NAME=]MODEL",
-    help="The network, and its name in SPEC.",
+    help="A model, and its network's name in SPEC. Repeat it for several.",
 )
 
 
-@click.command()
+class _ClearingResults(click.Command):
+    """Replaces an earlier verdict in ``--results`` before anything can fail, even the reading of the options."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        lenient = click.Context(self, ctx.parent, resilient_parsing=True, ignore_unknown_options=True)
+        given = self.make_parser(lenient).parse_args(list(args))[0]
+        asking = ctx.resilient_parsing or set(args) & set(ctx.help_option_names)
+        if not asking and isinstance(path := given.get("results"), str) and _holds_verdict(path):
+            write_bytes(path, b"error\n")
+        return super().parse_args(ctx, args)
+
+
+def _holds_verdict(path: str) -> bool:
+    """Any other file may be an input that was named by mistake."""
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
+    with open(path, "rb") as file:
+        return file.readline(16).strip() in _VERDICTS
+
+
+@click.command(cls=_ClearingResults)
 @click.argument("files", nargs=-1, required=True, metavar="[MODEL] SPEC")
 @_network_option
 @click.option("--timeout", type=float, default=60.0, metavar="S", help="Seconds for the whole command.")
@@ -51,34 +72,24 @@ def verify(
         raise InputError("give a model and a property: verify MODEL SPEC, or verify SPEC --network MODEL")
     deadline, spec, networks = Deadline(timeout), files[-1], networks or files[:1]
     from ..api import verification
+    from ..properties.networks import Named
     from ..properties.vnnlib import read_property
 
-    named = [_named((entry,)) for entry in networks] if len(networks) == 2 else [_named(networks)]
+    named = networks_in(networks)
     if results is not None:
         check_output(results, spec, *(file for _, path in named for file in model_files(path)))
-    models, query = [reader.load(path) for _, path in named], None
+    models, query = Named((name, reader.load(path)) for name, path in named), None
     try:
         with stage("Verifying"):
             # A short time-out may be gone by now, and a fault in a small file should be reported all the same.
             query = read_property(spec, Deadline(max(deadline.remaining, 1.0)))
-            given: Any = models[0]
-            if len(named) == 1 and not query.networks:
-                _check_name(named[0][0], query)
-            elif len(named) == 2:
-                if not query.networks:
-                    raise InputError(f"{query.name} declares one network, and --network was given 2 times")
-                given = {
-                    name or own: model for (name, _), (own, _), model in zip(named, query.networks, models, strict=True)
-                }
-                if given.keys() != dict(query.networks).keys():
-                    raise InputError(f"{query.name} declares the networks {' and '.join(dict(query.networks))}")
-            verdict = verification.verify(given, query, deadline.remaining, device=device)
+            verdict = verification.verify(models, query, deadline.remaining, device=device)
     except OutOfTime:
-        verdict = verification.Verdict("timed-out", None, None, deadline.elapsed, models[0].assumptions)
-    _report(verdict, query, as_json)
+        verdict = verification.Verdict("timed-out", None, None, deadline.elapsed, models[0][1].assumptions)
     if results is not None:
         lines = [verdict.verdict.replace("timed-out", "timeout"), *_assignment(verdict, query)]
         write_bytes(results, "".join(f"{line}\n" for line in lines).encode())
+    _report(verdict, query, as_json)
 
 
 @click.command()
@@ -93,28 +104,16 @@ def replay(spec: str, networks: tuple[str, ...], counterexample: str, as_json: b
     It prints sat, or prints unknown and exits with 1.
     """
     from ..api import verification
+    from ..properties.networks import Named
     from ..properties.vnnlib import read_property
 
-    name, path = _named(networks)
+    if not networks:
+        raise InputError("give the original model with --network")
     query = read_property(spec)
-    _check_name(name, query)
-    verdict = verification.replay(reader.load(path), query, Path(counterexample))
+    models = Named((name, reader.load(path)) for name, path in networks_in(networks))
+    verdict = verification.replay(models, query, Path(counterexample))
     _report(verdict, query, as_json)
     return int(verdict.verdict != "sat")
-
-
-def _named(networks: tuple[str, ...]) -> tuple[str | None, str]:
-    if len(networks) != 1:
-        raise InputError(f"give one network; --network was given {len(networks)} times")
-    if listed := NAMED_MODEL.fullmatch(networks[0]):
-        return listed["name"], listed["path"]
-    name, equals, path = networks[0].partition("=")
-    return (name, path) if equals and name.isidentifier() and not os.path.exists(networks[0]) else (None, networks[0])
-
-
-def _check_name(name: str | None, query: "Property") -> None:
-    if name is not None and query.network not in (None, name):
-        raise InputError(f"{query.name} declares the network {query.network!r}, not {name!r}")
 
 
 def _assignment(verdict: "Verdict", query: "Property | None") -> list[str]:

@@ -138,6 +138,10 @@ def _check_sizes(query: Property, network: Network) -> None:
             f"{query.name} declares {query.inputs.size} inputs and {query.outputs.size} outputs, but the network has "
             f"{network.inputs} and {network.outputs}"
         )
+    check_shapes(query, network)
+
+
+def check_shapes(query: Property, network: Network) -> None:
     theirs, ours = ([n for n in shape if n != 1] for shape in (query.inputs.shape, network.input_shape))
     if len(theirs) > 1 and len(ours) > 1 and theirs != ours:
         raise InputError(f"{query.name} declares an input of shape {theirs}, but the network's is {ours}")

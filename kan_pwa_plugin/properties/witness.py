@@ -1,7 +1,7 @@
 """From promising points to a counterexample that the original model and the exact formula agree on."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
@@ -66,6 +66,28 @@ class Replay:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return self.network(x) if self._session is None else self._session(x)
+
+
+class JointReplay(Replay):
+    """Several networks as one, each replayed on its own model. Their inputs lie side by side, or are the same."""
+
+    def __init__(self, joint: Network, parts: Sequence[Network]) -> None:
+        super().__init__(joint)
+        self._parts = [Replay(part) for part in parts]
+
+    @property
+    def dtype(self) -> type[np.floating]:
+        """The narrowest, whose numbers all the models take exactly."""
+        return min((part.dtype for part in self._parts), key=lambda kind: np.dtype(kind).itemsize)
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for part in self._parts for note in part.notes))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        ends = np.cumsum([part.network.inputs for part in self._parts])
+        inputs = np.split(x, ends[:-1], 1) if x.shape[1] == ends[-1] else [x] * len(ends)
+        return np.concatenate([part(own) for part, own in zip(self._parts, inputs, strict=True)], 1)
 
 
 class Witness:

@@ -168,3 +168,66 @@ def test_a_bad_row_is_kept_as_a_fault(file, tmp_path):
         read_instances(file("model,property,timeout\n"))
     packed = file("", "p.vnnlib.gz")
     assert locate(tmp_path, ".\\p.vnnlib") == packed
+
+
+ROWS = ["-0.75,0.5,0", "0.5,-0.25,1", "0.125,1.5,1"]
+
+
+def named(*names, header="name,x0,x1,label"):
+    return "\n".join([header, *(f"{name},{row}" for name, row in zip(names, ROWS, strict=True))]) + "\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "skipped"),
+    [
+        (named("Alice", "Bobby", "Carol", header="name,x0,x1,label,remark")[:-1] + ",late", "line 1 (the header)"),
+        (named("#2 valve", "% load", "// fan"), "line 1 (the header)"),
+        (named("#1", "#2", "#3", header="id,x0,x1,label"), "line 1 (the header)"),
+        (named("1", "2", "3", header="#,x0,x1,label"), "line 1 (the header)"),
+        (named("pump # 1", "pump # 2", "pump # 3"), "line 1 (the header)"),
+        (named("Total Energies", "B", "Max"), "line 1 (the header)"),
+        (named("good", "average", "poor"), "line 1 (the header)"),
+        (named("A", "B", "C", header="name,area,2nd_floor,label"), "line 1 (the header)"),
+        (named("A", "B", "C", header="name,400,410,label"), "line 1 (the header)"),
+        ("\n".join(["1st,2nd,3rd", *ROWS]), "line 1 (the header)"),
+        ("\n".join(["# x0,x1,label", *ROWS, "#" + ROWS[0]]), "line 1 (the header); line 5 (a comment)"),
+        (named("A", "B", "C", header="name,a,b,label\n,m,kg,"), "line 1 (the header); line 2 (text under the header)"),
+        ("Samples,3\n,,\n" + named("A", "B", "C"), "line 1 (a title); line 2 (blank); line 3 (the header)"),
+        *(
+            (named("A", "B", "C") + last, "line 1 (the header); line 5 (a summary of other rows)")
+            for last in ("Total,-0.125,1.75,2", "SUMME:,-0.125,1.75,", "All sums,-0.125,1.75,1", "Mean,-0.04,0.58,0.67")
+        ),
+        (
+            named("A", "B", "C").replace("C,", "A Total,-0.25,0.25,1\nC,"),
+            "line 1 (the header); line 4 (a summary of other rows)",
+        ),
+    ],
+)
+def test_every_line_is_a_sample_or_is_accounted_for(file, text, skipped):
+    notes = []
+    samples, labels, _ = read_data_set(file(text), 2, 2, tell=notes.append)
+    assert (samples.tolist(), labels.tolist()) == ([[-0.75, 0.5], [0.5, -0.25], [0.125, 1.5]], [0, 1, 1])
+    assert notes[0].endswith(f"read 3 of {len(text.splitlines())} lines, and skipped {skipped}")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (named("A", "B", "C") + "Total,7,7,1", "line 5: the row 'Total' may be a summary"),
+        (named("A", "B", "C") + "Razem,-0.125,1.75,1", "line 5: this row is the sum"),
+        (named("Alice,,,\nA", "B", "C"), "line 2: a cell is empty"),
+        (named("Alice,0.5\nA", "B", "C"), "line 2: a cell is empty"),
+        (named("Alice,?,?,?\nA", "B", "C"), "line 2: '\\?'"),
+        (named("A", "#2,0.5,oops,1\nB", "C"), "line 3: 'oops'"),
+    ],
+)
+def test_a_line_that_may_be_a_sample_is_not_dropped(file, text, message):
+    with pytest.raises(InputError, match=message):
+        read_data_set(file(text), 2, 2)
+
+
+def test_a_list_accounts_for_its_lines(file):
+    notes, _ = [], file("", "#1.onnx")
+    found = read_instances(file("model,property\n#1.onnx,p.vnnlib\n#2.onnx,p.vnnlib\n"), notes.append)
+    assert [row.model for row in found] == ["#1.onnx"]
+    assert notes[0].endswith("read 1 of 3 lines, and skipped line 1 (a title or a header); line 3 (a comment)")

@@ -16,14 +16,16 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ...escaping import quoted
 from ...files import PathLike
+from .cells import Tell, untold
+from .layout import LABEL_HEADINGS
 from .tables import Chooser, Table, parse_table
 from .text import MEBIBYTE, decode, read_bytes, tidy
 
 LARGEST = 512 * MEBIBYTE
 
 _SAMPLE_NAMES = ("x", "inputs", "data", "images", "samples", "features", "x_test", "arr_0")
-_ID_NAMES = ("id", "index", "idx", "sample_id", "row_id", "row")
-_LABEL_NAMES = ("label", "labels", "class", "target", "targets", "y", "y_test", "arr_1")
+_ID_NAMES = ("id", "index", "idx", "sample_id", "row_id", "row", "#")
+_LABEL_NAMES = (*LABEL_HEADINGS, "y", "y_test", "arr_1")
 _QUOTIENT = r"([-+]?[0-9]+(?:\.[0-9]+)?)(?:\s*/\s*([0-9]+(?:\.[0-9]+)?))?"
 _DAMAGED = (ValueError, OSError, EOFError, MemoryError, OverflowError, RuntimeError, SyntaxError, TypeError)
 
@@ -38,9 +40,9 @@ class DataSet(NamedTuple):
     columns: tuple[str, ...] = ()
 
 
-def read_vector(name: str, value: str, shape: tuple[int, ...]) -> Array:
+def read_vector(name: str, value: str, shape: tuple[int, ...], tell: Tell = untold) -> Array:
     """[inputs], from a number, a list or a file, as the option ``name`` gave it. One number stands for all."""
-    values, size = read_matrix(name, value), math.prod(shape)
+    values, size = read_matrix(name, value, tell), math.prod(shape)
     if values.size == 1:
         return np.full(size, values.item())
     found = values.squeeze().shape
@@ -52,7 +54,7 @@ def read_vector(name: str, value: str, shape: tuple[int, ...]) -> Array:
     raise InputError(f"{name} has shape {list(found)}, and must be one row or column of {size} numbers{advice}")
 
 
-def read_matrix(name: str, value: str) -> Array:
+def read_matrix(name: str, value: str, tell: Tell = untold) -> Array:
     """One row as it was typed, or the numbers in a file."""
     typed = tidy(value).strip().strip("[]()")
     quotients = [re.fullmatch(_QUOTIENT, part.strip()) for part in typed.split(",")]
@@ -75,11 +77,11 @@ def read_matrix(name: str, value: str) -> Array:
                 raise
     if not os.path.exists(value):
         raise InputError(f"{name} must be a finite number, a comma list or a file, and there is no file {value!r}")
-    return read_array(value)
+    return read_array(value, tell)
 
 
-def read_array(path: PathLike) -> Array:
-    content = _read(path)
+def read_array(path: PathLike, tell: Tell = untold) -> Array:
+    content = _read(path, tell=tell)
     if isinstance(content, Table):
         return content.values
     if len(content) != 1:
@@ -96,7 +98,12 @@ def read_pair(path: PathLike) -> tuple[Array, Array]:
 
 
 def read_data_set(
-    path: PathLike, inputs: int, classes: int, label_column: str | None = None, columns: Sequence[str] | None = None
+    path: PathLike,
+    inputs: int,
+    classes: int,
+    label_column: str | None = None,
+    columns: Sequence[str] | None = None,
+    tell: Tell = untold,
 ) -> DataSet:
     """A row for each sample. The labels are a second array, or a further column: ``first``, ``last`` or named.
 
@@ -118,7 +125,7 @@ def read_data_set(
         labels = [places[name] for name in ([label] if label else _LABEL_NAMES) if name in places]
         return picked + [i for i in labels if i not in picked][:1]
 
-    content, header = _read(path, wanted), []
+    content, header = _read(path, wanted, tell), []
     if columns is not None:
         if len(columns) != inputs or not isinstance(content, Table) or not content.header:
             raise InputError(f"columns must name {inputs} columns in the header of a CSV file")
@@ -184,13 +191,13 @@ def _label_column(values: Array, header: list[str], classes: int, asked: str | N
     return possible[0]
 
 
-def _read(path: PathLike, wanted: Chooser | None = None) -> Table | dict[str, np.ndarray]:
+def _read(path: PathLike, wanted: Chooser | None = None, tell: Tell = untold) -> Table | dict[str, np.ndarray]:
     data = read_bytes(path, LARGEST)
     if not data.startswith((b"\x93NUMPY", b"PK\x03\x04")):
         text = decode(data, path)
         if text.lstrip().startswith("["):  # a list, as Python, NumPy or JSON prints it
             text = re.sub(r"[\[\]]", " ", text)
-        return parse_table(text, str(path), wanted)
+        return parse_table(text, str(path), wanted, tell)
     try:
         loaded = np.load(io.BytesIO(data), allow_pickle=False)
         if isinstance(loaded, np.ndarray):

@@ -2,13 +2,13 @@
 
 import os
 import re
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 from ...errors import InputError
 from ...escaping import quoted
-from ...files import NAMED_MODEL, PathLike
-from .tables import Cells, number_in
+from ...files import PathLike, named_models
+from .cells import Cells, Tell, number_in, untold
 from .text import MEBIBYTE, read_text
 
 LARGEST = 64 * MEBIBYTE
@@ -16,24 +16,31 @@ LARGEST = 64 * MEBIBYTE
 _FILE_LIKE = re.compile(r"\.(onnx|vnnlib|gz|pt|pth|pkl|ckpt)$", re.IGNORECASE)
 
 
-class Instance(NamedTuple):
-    #: As written, and relative to the list's folder.
+@dataclass(frozen=True)
+class Instance:
+    #: As written, and relative to the list's folder. Several models stay one text.
     model: str
     property: str
     timeout: float | None
     #: Why the row cannot be run, if it cannot.
     fault: str = ""
+    #: Each model's name in the property, if the row gives it, and its path.
+    models: tuple[tuple[str | None, str], ...] = field(default=(), compare=False)
 
 
-def read_instances(path: PathLike) -> list[Instance]:
+def read_instances(path: PathLike, tell: Tell = untold) -> list[Instance]:
     """A row that is malformed becomes an instance with a fault, so that the others still run."""
     source, folder = Cells(read_text(path, LARGEST), str(path)), Path(path).parent
     instances: list[Instance] = []
-    for line, cells in source:
+    for line, cells, marked in source:
+        if marked and not (cells[1:] and os.path.isfile(locate(folder, cells[0]))):
+            source.skip(line, "a comment")
+            continue
         if not instances and not any(
             _FILE_LIKE.search(cell) or number_in(cell) is not None or os.path.isfile(folder / cell) for cell in cells
         ):
-            continue  # a title or a header
+            source.skip(line, "a title or a header")
+            continue
         model, spec, limit = [*cells, "", "", ""][:3]
         timeout, cause = number_in(limit), ""
         if not model or not spec or len(cells) > 3:
@@ -42,12 +49,12 @@ def read_instances(path: PathLike) -> list[Instance]:
             cause = f"the time-out {quoted(limit)} is not a positive number of seconds"
         elif source.may_group_thousands(limit):
             cause = f"the time-out {quoted(limit)} may have a decimal mark or a thousands separator"
-        named = NAMED_MODEL.fullmatch(model)
-        instances.append(
-            Instance(named["path"] if named else model, spec, timeout, cause and str(source.fault(line, cause)))
-        )
+        models = tuple(named_models(model) or [(None, model)])
+        fault = cause and str(source.fault(line, cause))
+        instances.append(Instance(model if models[1:] else models[0][1], spec, timeout, fault, models))
     if all(instance.fault for instance in instances):
         raise InputError(instances[0].fault if instances else f"{path} has no rows of the form model,property,timeout")
+    tell(source.account(len(instances)))
     return instances
 
 

@@ -8,13 +8,13 @@ from itertools import islice
 from ...errors import InputError
 from ...escaping import quoted
 from ...files import PathLike
-from ...formats.data.tables import number_in
+from ...formats.data.cells import number_in
 from ...formats.data.text import read_text
 from .parser import LARGEST
 from .property import Property
 
 _PAIR = re.compile(r"\(\s*X_([0-9]{1,9})\s+(\(\s*-\s+[^\s()]+\s*\)|[^\s()]+)\s*\)")
-_HEADING = re.compile(r"^[ \t]*\w+[ \t]+\w+[ \t]*\[([0-9, ]{0,60})\][ \t]*$", re.MULTILINE)
+_HEADING = re.compile(r"^[ \t]*(\w+)[ \t]+\w+[ \t]*\[([0-9, ]{0,60})\][ \t]*$", re.MULTILINE)
 
 
 def assignment_lines(query: Property, x: Sequence[float], y: Sequence[float]) -> list[str]:
@@ -22,19 +22,19 @@ def assignment_lines(query: Property, x: Sequence[float], y: Sequence[float]) ->
     if query.network is None:
         pairs = [f"({name}_{i} {value!r})" for name, values in (("X", x), ("Y", y)) for i, value in enumerate(values)]
         return ("(" + "\n ".join(pairs) + ")").split("\n")
-    lines, values = [], iter([*x, *y])
-    for tensor in *(query.inputs.parts or [query.inputs]), *(query.outputs.parts or [query.outputs]):
-        lines += [
-            f"{tensor.name} {tensor.kind} [{','.join(map(str, tensor.shape))}]",
-            *map(repr, islice(values, tensor.size)),
-        ]
+    lines, inputs, outputs = [], iter(x), iter(y)
+    for network in query.networks or [query]:
+        for declared, values in (network.inputs, inputs), (network.outputs, outputs):
+            for tensor in declared.tensors:
+                lines.append(f"{tensor.name} {tensor.kind} [{','.join(map(str, tensor.shape))}]")
+                lines += map(repr, islice(values, tensor.size))
     return lines
 
 
-def read_assignment(path: PathLike, tensors: int = 1) -> list[float]:
+def read_assignment(path: PathLike, names: Sequence[str] = ("X",)) -> list[float]:
     """The inputs in a file of either form. Its verdict and outputs are of no use, since it will be replayed.
 
-    In the form of VNN-LIB 2.0, the first ``tensors`` are the inputs.
+    In the form of VNN-LIB 2.0, the inputs are the tensors with these ``names``, or else as many of the first.
     """
     text = re.sub(r";.*", "", read_text(path, LARGEST))
     if pairs := _PAIR.findall(text):
@@ -42,8 +42,10 @@ def read_assignment(path: PathLike, tensors: int = 1) -> list[float]:
         if sorted(by_index) != list(range(len(re.findall(r"\bX_", text)))):
             raise InputError(f"{path} must give each of X_0, X_1, ... one value")
         words = [by_index[i] for i in range(len(by_index))]
-    elif headings := list(islice(_HEADING.finditer(text), tensors)):
-        sizes = [math.prod(map(int, heading[1].replace(",", " ").split())) for heading in headings]
+    elif headings := list(_HEADING.finditer(text)):
+        by_name = {heading[1]: heading for heading in headings}
+        headings = [by_name[name] for name in names] if by_name.keys() >= set(names) else headings[: len(names)]
+        sizes = [math.prod(map(int, heading[2].replace(",", " ").split())) for heading in headings]
         words = [
             word for heading, size in zip(headings, sizes, strict=True) for word in text[heading.end() :].split()[:size]
         ]

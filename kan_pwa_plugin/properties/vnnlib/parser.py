@@ -8,7 +8,7 @@ from ...escaping import quoted
 from ...files import PathLike
 from ...formats.data.text import MEBIBYTE, read_text
 from .formula import Formula, join
-from .property import Declaration, Property
+from .property import Declaration, Declared, Property
 from .syntax import Fault, Group, groups
 from .terms import Terms
 
@@ -44,7 +44,7 @@ class _Script:
         self._scalars: dict[str, int] = {}
         self._network: str | None = None
         self._tensors: dict[str, list[Declaration]] = {"input": [], "output": []}
-        self._networks: dict[str, tuple[int, ...]] = {}
+        self._networks: dict[str, Declared] = {}
         self._ended = False
 
     def run(self, command: Group) -> None:
@@ -73,7 +73,7 @@ class _Script:
         formula = join(True, self._assertions)
         if self._network is not None:
             given, computed = map(Declaration.of_all, self._tensors.values())
-            networks = tuple(self._networks.items()) if len(self._networks) > 1 else ()
+            networks = tuple(self._networks.values()) if len(self._networks) > 1 else ()
             return Property(name, formula, given, computed, self._network, networks)
         inputs = {variable for variable in self._scalars.values() if variable >= 0}
         if not inputs:
@@ -95,25 +95,31 @@ class _Script:
         self._scalars[match[0]] = int(match[2]) if match[1] == "X" else ~int(match[2])
 
     def _declare_network(self, command: Group) -> None:
-        if self._scalars or len(self._networks) == 2 or (len(command) > 1 and str(command[1]) in self._networks):
-            raise Fault(command.line, "at most two networks are supported, each declared once")
-        if len(command) < 2 or not isinstance(command[1], str):
+        if self._scalars:
+            raise Fault(command.line, "declare-const of VNN-LIB 1.0 cannot be mixed with declare-network of 2.0")
+        if len(command) < 2 or not isinstance(name := command[1], str):
             raise Fault(command.line, "the network needs a name")
-        self._network, before = self._network or command[1], [len(own) for own in self._tensors.values()]
+        if name in self._networks:
+            raise Fault(command.line, f"the network {quoted(name)} is declared twice; networks are each declared once")
+        own: dict[str, list[Declaration]] = {"input": [], "output": []}
+        equal_to = None
         for part in command[2:]:
             if isinstance(part, Group) and part[:1] in (["equal-to"], ["isomorphic-to"]):
-                continue  # the models that are given decide, and what they share is found from them
-            if isinstance(part, str) or not part or part[0] not in ("declare-input", "declare-output"):
+                if len(part) != 2 or str(part[1]) not in self._networks:
+                    raise Fault(part.line, f"{part[0]} must name a network that is declared before this one")
+                # What isomorphic networks share is found from their models, and no proof relies on the claim.
+                equal_to = str(part[1]) if part[0] == "equal-to" else equal_to
+            elif isinstance(part, str) or not part or part[0] not in ("declare-input", "declare-output"):
                 raise Fault(command.line, "a network may declare inputs and outputs; hidden nodes are not supported")
-            self._tensors[str(part[0]).removeprefix("declare-")].append(_declaration(part))
+            else:
+                own[str(part[0]).removeprefix("declare-")].append(_declaration(part))
+        for role, tensors in own.items():
+            self._tensors[role] += tensors
         names = [tensor.name for tensors in self._tensors.values() for tensor in tensors]
-        self._networks[command[1]] = tuple(
-            sum(tensor.size for tensor in own[count:])
-            for own, count in zip(self._tensors.values(), before, strict=True)
-        )
-        missing = any(len(own) == count for own, count in zip(self._tensors.values(), before, strict=True))
-        if missing or len(set(names)) < len(names):
+        if not all(own.values()) or len(set(names)) < len(names):
             raise Fault(command.line, "the network must declare an input and an output, all with different names")
+        given, computed = map(Declaration.of_all, own.values())
+        self._network, self._networks[name] = self._network or name, Declared(name, given, computed, equal_to)
 
     def _variable(self, word: str, line: int) -> int:
         if word in self._scalars:

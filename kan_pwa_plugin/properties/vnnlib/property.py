@@ -35,6 +35,20 @@ class Declaration(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def tensors(self) -> "tuple[Declaration, ...]":
+        return self.parts or (self,)
+
+
+class Declared(NamedTuple):
+    """A network of VNN-LIB 2.0."""
+
+    name: str
+    inputs: Declaration
+    outputs: Declaration
+    #: The earlier network that has the same model, if the file says so.
+    equal_to: str | None
+
 
 class Range(NamedTuple):
     """The tightest atoms on either side of one linear form."""
@@ -101,9 +115,8 @@ class Property:
     outputs: Declaration
     #: The name that a VNN-LIB 2.0 file gives its network. None for 1.0.
     network: str | None = None
-    #: For a property of several networks, each one's name, and numbers of inputs and outputs. Their tensors lie side by
-    #: side.
-    networks: tuple[tuple[str, tuple[int, ...]], ...] = ()
+    #: The networks of a property of several. Their tensors lie side by side in ``inputs`` and ``outputs``.
+    networks: tuple[Declared, ...] = ()
 
     def disjuncts(self, deadline: Deadline = NEVER) -> list[Disjunct]:
         """The disjuncts that are not plainly empty, each with both ends of every input."""
@@ -131,7 +144,7 @@ class Property:
     def input_name(self, index: int) -> str:
         if self.network is None:
             return f"X_{index}"
-        for tensor in self.inputs.parts or (self.inputs,):
+        for tensor in self.inputs.tensors:
             if index < tensor.size:
                 break
             index -= tensor.size
