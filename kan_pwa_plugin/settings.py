@@ -39,7 +39,7 @@ class Settings:
     #: and the affine pass serves up to ``costly_short_range``.
     costly_node: int = 2**17
     costly_short_range: float = 2.0
-    #: A range of this width, relative to 1 plus its size, is a constant's. No backward pass is spent on it.
+    #: A range of this width, relative to its size, is a constant's. No backward pass is spent on it.
     constant_width: float = 1e-9
     #: Constants are folded in a network of at least so many neurons, whose dense layers have at most so many weights.
     fewest_folded: int = 512

@@ -82,8 +82,8 @@ def cautions(encoding: Encoding) -> list[str]:
         for i in np.flatnonzero(2 * quantities.scale > WIDE)[:1]:
             found.append(
                 f"{name} {i} has a range of {2 * quantities.scale[i]:.3g}, and a solver can give wrong answers if "
-                "constraints of your own contain so wide a variable. To add any, change its unit by a linear layer "
-                "in the model"
+                "constraints of your own contain so wide a variable, or your objective scales it down. For those, "
+                "change its unit by a linear layer in the model"
             )
     for i in np.flatnonzero(too_small(size := np.abs(outputs.offset) + outputs.scale))[:1]:
         found.append(

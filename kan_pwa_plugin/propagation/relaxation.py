@@ -18,7 +18,7 @@ from .tables import Table
 
 def varies(bounds: Interval) -> Tensor:
     """False for the entries whose range is as narrow as that of a constant."""
-    return bounds.width > SETTINGS.constant_width * (1 + bounds.magnitude).clamp(max=1e100)
+    return bounds.width > SETTINGS.constant_width * bounds.magnitude.clamp(1e-100, 1e100)
 
 
 @dataclass(eq=False)

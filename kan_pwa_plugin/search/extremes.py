@@ -62,7 +62,7 @@ class Search:
         # Rounding keeps bounds this far from the truth, even on a box of no width.
         relaxation, node = self._root.relaxation, self._root.objective.node
         sizes = relaxation.size_of_terms(node) if node else relaxation.ranges[node].magnitude
-        self._noise = (1e-9 * (self._specs.abs() @ sizes[0] + 1e-3)).tolist()
+        self._noise = (1e-9 * (self._specs.abs() @ sizes[0]) + 1e-100).tolist()
 
     def branch(self) -> Extremes:
         """Branch and bound. The points at which its relaxations are least are also tried as inputs."""

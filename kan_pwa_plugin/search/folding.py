@@ -38,7 +38,7 @@ def folded(network: Network, box: Interval) -> Network:
     layers = dict(network.layers)
     for index in set(range(1, last + 1)) - layers.keys():
         node = network.nodes[index]
-        if node.curves or (node.spread(ranges) > SETTINGS.constant_width * (1 + ranges[index].magnitude)).any():
+        if node.curves or (node.spread(ranges) > SETTINGS.constant_width * ranges[index].magnitude).any():
             return network
         (layers[index],) = Node.lowered(node, ranges, range(index), index)  # its linearisation, whatever its kind
     for source, edges in network.outgoing.items():

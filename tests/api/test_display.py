@@ -49,7 +49,7 @@ def test_a_large_batch_shows_its_ends():
 
 
 def test_a_verdict_says_what_it_means():
-    assert "No input meets" in repr(kp.Verdict("unsat", None, None, 1.0, ()))
+    assert "No real input meets" in repr(kp.Verdict("unsat", None, None, 1.0, ()))
     assert "Nothing was proved" in repr(kp.Verdict("timed-out", None, None, 1.0, ()))
     found = repr(kp.Verdict("sat", np.arange(784.0), np.array([0.25]), 1.0, ()))
     assert "counterexample: [0, 1, 2, 3, 4, ..., 779, 780, 781, 782, 783]\n  outputs: [0.25]" in found

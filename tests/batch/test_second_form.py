@@ -33,7 +33,7 @@ def stored(name):
 def test_a_certify_file_resumes_whole(name):
     found, old = certify(name), stored(f"{name}.csv")
     assert (found.resumed, len(found.rows), found.counts["error"]) == (8, 12, 0)
-    assert any(row["counterexample"] for row in old)
+    assert any(row["counterexample"] for row in old) == (name != "box")
     for before, row in zip(old, found.rows, strict=False):
         assert {key: "" if value is None else str(value) for key, value in row.items()}.items() <= before.items()
     assert Path(f"{name}.csv").read_bytes().startswith((GOLDEN / f"{name}.csv").read_bytes())

@@ -34,7 +34,7 @@ def test_help_and_capabilities_need_no_torch():
 
 
 def test_supports_lists_the_readers_operators(cli):
-    assert cli("supports --onnx-operators").out.split() == sorted(HANDLERS)
+    assert cli("supports --onnx-operators").out.split() == sorted(name for name in HANDLERS if "::" not in name)
 
 
 @pytest.mark.parametrize("name", ["bounds", "abstract", "certify"])

@@ -46,17 +46,19 @@ def test_the_shipped_configuration(name, expected, abstracted, tmp_path):
 )
 def test_each_way_of_branching_proves_what_the_root_cannot(options, tmp_path):
     network = rbf_network([3, 6, 4, 1])
-    assert attained(network, box_of(network, -1, 1))[1] < 1.82
+    (low,), (high,) = attained(network, box_of(network, -1, 1))
+    limit = high + 0.03 * (high - low)
     kp.export(network, tmp_path / "net.onnx")
     lines = [
         f"(declare-const X_{i} Real)\n(assert (>= X_{i} -1))\n(assert (<= X_{i} 1))" for i in range(network.inputs)
     ]
-    lines += ["(declare-const Y_0 Real)", "(assert (>= Y_0 1.82))"]  # the host's bound at the root is 1.87
+    lines += ["(declare-const Y_0 Real)", f"(assert (>= Y_0 {limit:.6f}))"]
     (tmp_path / "p.vnnlib").write_text("\n".join(lines) + "\n")
     (tmp_path / "c.yaml").write_text(LOADER + "attack: {pgd_order: skip}\n")
-    files = "--config", "c.yaml", "--onnx_path", "net.onnx", "--vnnlib_path", "p.vnnlib"
-    text = run("ABCROWN", *files, *options.split(), cwd=tmp_path)
-    assert verdict(text) == ["unsat"] and re.search(r"domains visited|Iteration 1\b", text)
+    arguments = "ABCROWN", "--config", "c.yaml", "--onnx_path", "net.onnx", "--vnnlib_path", "p.vnnlib"
+    assert verdict(run(*arguments, *options.split(), cwd=tmp_path)) == ["unsat"]
+    # The same run, stopped before its first split.
+    assert verdict(run(*arguments, *options.split(), "--max_iterations", "0", cwd=tmp_path)) == ["timeout"]
 
 
 @pytest.mark.parametrize("option", ["--disable_nonlinear_split", "--complete_verifier mip"])

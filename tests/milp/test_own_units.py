@@ -153,9 +153,9 @@ def test_a_constraint_on_wide_inputs(model):
     grid = torch.cartesian_prod(*2 * [torch.linspace(0, 1e10, 51).double()])
     seen = np.asarray(abstraction(grid[grid.sum(1) <= point.sum()]))
     for sign in 1, -1:
-        model.setObjective(y.sum() / 1e16, sign)
+        model.setObjective(y.sum(), sign)
         model.optimize()
-        assert sign * model.ObjBound <= min((sign * seen).min(), sign * value) / 1e16 + 1e-3
+        assert sign * model.ObjBound <= min((sign * seen).min(), sign * value) + 1e13
 
 
 @pytest.mark.parametrize("kind", [gp.GRB.SEMICONT, gp.GRB.SEMIINT])

@@ -93,7 +93,7 @@ class Product(Node):
         """Squares are functions of one variable, which can be abstracted: st = u² − v² with u, v = (s ± t) / 2."""
         x, y = ranges[self.left], ranges[self.right]
         a, b = x.middle[0], y.middle[0].expand(self.count)
-        r, q = ((side.width[0] / 2 + 1e-9 * side.magnitude[0] + 1e-12).expand(self.count) for side in (x, y))
+        r, q = ((side.width[0] / 2 + 1e-9 * side.magnitude[0] + 1e-40).expand(self.count) for side in (x, y))
         pick_x = torch.eye(self.count, dtype=a.dtype, device=a.device)
         pick_y = pick_x if y.lower.shape[1] == self.count else pick_x.new_ones(self.count, 1)
         s, t = pick_x / (2 * r[:, None]), pick_y / (2 * q[:, None])

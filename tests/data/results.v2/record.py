@@ -34,7 +34,7 @@ def jobs():
     """The model and the options of each ``certify`` file."""
     first = FIRST["HERE"]
     return {
-        "box": (first / "layernorm.onnx", {"radius": 1.2, "clip": (-1, 1), "timeout": 600}),
+        "box": (first / "layernorm.onnx", {"radius": 0.3, "clip": (-1, 1), "timeout": 600}),
         "ball": (first / "normalize.onnx", {"radius": 0.7, "norm": 2, "labels": FIRST["LABELS"], "timeout": 600}),
         "module": (FIRST["module"](nn.Tanh()), {"radius": 0.4, "largest": True, "timeout": 600}),
         "sigmoid": (HERE / "sigmoid.onnx", {"radius": 0.25, "timeout": 600}),
