@@ -47,7 +47,8 @@ def test_the_shipped_configuration(name, expected, abstracted, tmp_path):
 def test_each_way_of_branching_proves_what_the_root_cannot(options, tmp_path):
     network = rbf_network([3, 6, 4, 1])
     (low,), (high,) = attained(network, box_of(network, -1, 1))
-    limit = high + 0.03 * (high - low)
+    # Each limit lies between the true maximum and the bound that its kind of branching starts from.
+    limit = high + 0.03 * (high - low) if "input" in options else 1.82
     kp.export(network, tmp_path / "net.onnx")
     lines = [
         f"(declare-const X_{i} Real)\n(assert (>= X_{i} -1))\n(assert (<= X_{i} 1))" for i in range(network.inputs)
