@@ -8,8 +8,8 @@ import torch
 
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.abstraction.abstraction import Abstraction
-from kan_pwa_plugin.abstraction.building import table_length, univariate
-from kan_pwa_plugin.abstraction.planning import Plan
+from kan_pwa_plugin.abstraction.building import univariate
+from kan_pwa_plugin.abstraction.planning import Plan, table_length
 from kan_pwa_plugin.api.results import Bounds
 from kan_pwa_plugin.batch.journal import Record
 from kan_pwa_plugin.network.graph import Network

@@ -10,17 +10,26 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..clock import NEVER, Deadline
 from ..errors import DomainError, InputError, ModelError
 from ..escaping import counted
 from ..files import PathLike, write_bytes
+from ..memory import out_of_memory_as_error
+from ..network.boxes import one_box
 from ..network.graph import Network
-from ..network.marks import DOMAIN, ERROR, marked
+from ..network.marks import DOMAIN, ERROR, Restricted, marked
 from ..network.plain_torch import evaluate_plainly, is_recorded, unseen
 from ..numerics.interval import Interval
 from ..numerics.rounding import float32_hull
-from .error_bounds import deviations, float32_error_bound
-from .onnx_format import error_radii, from_model, to_model
-from .relu_form import in_float32
+from .building import Recipe, convert
+from .error_bounds import ErrorBound, widened
+from .float32 import in_float32
+from .onnx_format import from_model, small_sources, to_model
+from .onnx_graph import error_radii
+from .relu_form import count_relus, from_hinges, has_only_relus, to_hinges
+from .restriction import restricted
+
+_LOWERING_PIECES = 8  # for each square and root that a restriction makes of products
 
 
 @dataclass(frozen=True)
@@ -58,6 +67,7 @@ class Abstraction:
         inputs: The number of inputs.
         outputs: The number of outputs.
         error_bound: For each output, a certified bound on |network(x) − abstraction(x)| over the whole box.
+        relus: The number of ReLUs.
         summary: How the pieces were spent.
         assumptions: What was assumed in reading the network.
         notes: Sentences that say so if ``error_bound`` is large beside the output range, and why.
@@ -108,7 +118,11 @@ class Abstraction:
     @property
     def error_bound(self) -> NDArray[np.float64]:
         """For each output, a certified bound on |network(x) − abstraction(x)| over the whole box."""
-        return (deviations(self._form)[-1] if self._error is None else self._error).numpy().copy()
+        return self._bound.numpy().copy()
+
+    @property
+    def relus(self) -> int:
+        return count_relus(self._form)
 
     def __call__(self, x: Any) -> Any:
         if not is_recorded(x):
@@ -116,7 +130,7 @@ class Abstraction:
         if torch.compiler.is_exporting() and not torch.onnx.is_in_onnx_export():
             raise ModelError("torch.export cannot keep an abstraction's errors; export the module to ONNX")
         with unseen():
-            form = self._form if x.dtype == torch.float64 else self._float32
+            form = hinges_of(self, float32=x.dtype != torch.float64)
             radii, ends = error_radii(form), [side[0].clone() for side in self._domain]
         rows = x.reshape(-1, self.inputs).to(torch.promote_types(x.dtype, torch.float32))
         rows = marked(DOMAIN, rows, *ends, assumptions="\n".join(self.assumptions))
@@ -128,6 +142,45 @@ class Abstraction:
         sizes = counted(self.inputs, "input"), counted(self.outputs, "output"), counted(self.summary.pieces, "piece")
         return f"Abstraction({', '.join(sizes)})"
 
+    @out_of_memory_as_error()
+    def restrict(self, lower: Any, upper: Any, *, products: str = "lower") -> "Abstraction":
+        """The abstraction on a part of its domain, without the ReLUs that are stable there.
+
+        Args:
+            lower: The lower ends of the smaller box: one number for all inputs, or one for each.
+            upper: Its upper ends.
+            products: What becomes of products and normalisations that were kept exact. ``"lower"`` replaces them by
+                ReLUs on the smaller box, and ``"keep"`` leaves them.
+
+        Returns:
+            An ``Abstraction`` with that box for its domain.
+
+        Raises:
+            InputError: The box or the option is malformed.
+            DomainError: The box leaves the domain.
+
+        Examples:
+            >>> import kan_pwa_plugin as kp
+            >>> whole = kp.abstract("examples/demo.onnx", -1, 1, pieces=100)
+            >>> whole.restrict(0.1, 0.2).relus < whole.relus / 5
+            True
+        """
+        if products not in ("lower", "keep"):
+            raise InputError(f"products must be 'lower' or 'keep', not {products!r}")
+        form, box = self._relu_form(), one_box(self._form, lower, upper)
+        check_domain(self, box)
+        with torch.no_grad():
+            small, units, notes = restricted(form, box), self.summary.units, tuple[str, ...]()
+            if products == "lower" and keeps_products(self):
+                small, error, _, more, notes = convert(small, box, Recipe(pieces=_LOWERING_PIECES))
+                units += more
+            else:
+                error = widened(self._bound, form, small, float32_hull(box))
+                error = error.fmin(ErrorBound(small, float32_hull(box)).at_outputs())
+        summary = replace(self.summary, units=units, pieces=units + count_relus(small))
+        return Abstraction(small, box, summary, error, notes)
+
+    @out_of_memory_as_error()
     def save(self, path: PathLike, errors: str = "node") -> None:
         """Write the abstraction as ONNX in float32, with its errors widened to cover that rounding.
 
@@ -151,10 +204,18 @@ class Abstraction:
             record["assumptions"] = self.assumptions
         if self.notes:
             record["notes"] = self.notes
-        if self._error is not None:
-            domain = float32_hull(self._domain)
-            record["error_bound"] = float32_error_bound(self._relu_form(), self._float32, domain, self._error).tolist()
-        write_bytes(path, to_model(self._float32, record, errors).SerializeToString())
+        form = self._relu_form()
+        if errors == "inputs":
+            check_only_relus(self, 'errors="inputs"')
+        with torch.no_grad():
+            rounded = (
+                self._float32 if errors == "inputs" else in_float32(to_hinges(form, small_sources(form)), self._domain)
+            )
+            if self._error is not None:
+                record["error_bound"] = widened(
+                    self._error, form, from_hinges(rounded), float32_hull(self._domain)
+                ).tolist()
+        write_bytes(path, to_model(rounded, record, errors).SerializeToString())
 
     def _relu_form(self) -> Network:
         return self._form
@@ -163,16 +224,49 @@ class Abstraction:
         """Refuse boxes between ``lower`` and ``upper`` that leave the domain. None do if that is a box."""
 
     @cached_property
+    def _bound(self) -> Tensor:
+        return ErrorBound(self._form, float32_hull(self._domain)).at_outputs() if self._error is None else self._error
+
+    @cached_property
     def _float32(self) -> Network:
-        rounded = in_float32(self._relu_form(), self._domain)
-        if not deviations(rounded)[-1].isfinite().all():
-            raise DomainError("the abstraction has numbers too large for float32; abstract on a smaller box")
-        return replace(rounded, assumptions=self.assumptions)
+        return in_float32(to_hinges(self._relu_form()), self._domain)
 
 
-def form_of(abstraction: Abstraction, float32: bool = False) -> Network:
-    """The ReLU form, for the rest of the package; with ``float32``, as it is saved."""
-    return abstraction._float32 if float32 else abstraction._relu_form()
+def build(network: Network, box: Interval, recipe: Recipe, deadline: Deadline = NEVER) -> Abstraction:
+    """Abstract ``network`` on ``box`` [1, inputs]. Raises ``OutOfTime`` at the deadline."""
+    form, error, spent, units, notes = convert(network, box, recipe, deadline)
+    options = spent.name, recipe.breakpoints, recipe.sensitivities
+    summary = Summary(*options, units, int(spent.pieces.sum()), spent.cost, spent.gap)
+    return Abstraction(form, Interval(box.lower.cpu().clone(), box.upper.cpu().clone()), summary, error, notes)
+
+
+def form_of(abstraction: Abstraction) -> Network:
+    """For the rest of the package."""
+    return abstraction._relu_form()
+
+
+def hinges_of(abstraction: Abstraction, float32: bool = False) -> Network:
+    """The form with dense weights on ReLUs; with ``float32``, as it is saved with its errors as inputs."""
+    return abstraction._float32 if float32 else to_hinges(abstraction._relu_form())
+
+
+def near(abstraction: Abstraction, boxes: Interval, products: str = "lower") -> Abstraction:
+    """Restrict it to the hull of ``boxes`` [box, inputs]. A model that only has an abstraction in it stays whole."""
+    if isinstance(abstraction._form, Restricted):
+        return abstraction
+    return abstraction.restrict(boxes.lower.amin(0), boxes.upper.amax(0), products=products)
+
+
+def keeps_products(abstraction: Abstraction) -> bool:
+    return not has_only_relus(abstraction._relu_form())
+
+
+def check_only_relus(abstraction: Abstraction, purpose: str) -> None:
+    if keeps_products(abstraction):
+        raise InputError(
+            f'{purpose} needs ReLUs alone, and this abstraction was made with products="keep"; '
+            "restrict it to the query's box first"
+        )
 
 
 def network_in(subject: Network | Abstraction) -> Network:

@@ -6,17 +6,25 @@ between. With V_q(j) the least worst-piece cost of reaching point j in at most q
     V_q(j) = min over i ≤ j of max(V_{q−1}(i), cost(i, j)),
 
 so one run gives the error for every number of pieces. Inside, the spline axis is last, where it vectorises.
+
+The batched torch code here is the reference, and runs on CUDA. Large jobs on the CPU go to ``kernels.bellman``.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..clock import NEVER, Deadline
+from ..kernels.compilation import bellman_kernel
+from ..kernels.layout import LANES, Array
 from ..progress import task
+from ..settings import SETTINGS
 
 _CPU_CHUNK, _GPU_CHUNK = 2**20, 2**26  # elements of a cost tensor
+_COMPILED_WORK = 2**28  # splines × points³, from which the kernel repays the second that it takes to load
 
 
 class TradeOff(NamedTuple):
@@ -29,33 +37,50 @@ class TradeOff(NamedTuple):
 
 
 def edge_tables(points: Tensor, curves: Tensor, most: int, deadline: Deadline = NEVER) -> TradeOff:
-    """Each spline on its own. ``points`` is [neuron, point] and ``curves`` [neuron, out, point]."""
+    """Each spline on its own. ``points`` is [neuron, point] and ``curves`` [neuron, edge, point]."""
     flat, owner = _splines(curves)
-    tables = []
-    with task("Bellman tables", len(flat)) as advance:
-        for part in _chunks(len(flat), points):
-            deadline.check()
-            tables.append(_solve(piece_costs(points[owner[part]], flat[part]), most))
-            advance(len(part))
-    return TradeOff(*(torch.cat(column) for column in zip(*tables, strict=True)))
+    return neuron_tables(points[owner], flat.unsqueeze(1), most, deadline)
 
 
-def neuron_tables(points: Tensor, curves: Tensor, most: int, deadline: Deadline = NEVER) -> TradeOff:
-    """The splines leaving a neuron share breakpoints, and a piece costs the sum of their errors: weight them first."""
-    tables = []
+def neuron_tables(
+    points: Tensor, curves: Tensor, most: int, deadline: Deadline = NEVER, centred: bool = False
+) -> TradeOff:
+    """The splines leaving a neuron share breakpoints, and a piece costs the sum of their errors: weight them first.
+
+    If ``centred``, each chord may be shifted to the middle of its error.
+    """
+    large = SETTINGS.kernels and points.is_cpu and curves.numel() * points.shape[1] ** 2 >= _COMPILED_WORK
+    kernel, tables = bellman_kernel(deadline) if large else None, []
     with task("Bellman tables", len(points)) as advance:
         for neurons in _chunks(len(points), points):
-            flat, owner = _splines(curves[neurons])
-            costs = points.new_zeros(points.shape[1], points.shape[1], len(neurons))
-            for part in _chunks(len(flat), points):
-                deadline.check()
-                costs.index_add_(2, owner[part], piece_costs(points[neurons[owner[part]]], flat[part]))
-            tables.append(_solve(costs, most))
+            deadline.check()
+            if kernel is not None:
+                tables.append(_compiled(kernel, points[neurons], curves[neurons], most, centred))
+            else:
+                flat, owner = _splines(curves[neurons])
+                costs = points.new_zeros(points.shape[1], points.shape[1], len(neurons))
+                for part in _chunks(len(flat), points):
+                    deadline.check()
+                    costs.index_add_(2, owner[part], piece_costs(points[neurons[owner[part]]], flat[part], centred))
+                tables.append(_solve(costs, most))
             advance(len(neurons))
     return TradeOff(*(torch.cat(column) for column in zip(*tables, strict=True)))
 
 
-def piece_costs(points: Tensor, values: Tensor) -> Tensor:
+def _compiled(kernel: Callable[..., None], points: Tensor, curves: Tensor, most: int, centred: bool) -> TradeOff:
+    def in_vectors(tensor: Tensor) -> Array:
+        """[unit, ...] -> [group, ..., lane]."""
+        padded = torch.cat([tensor, tensor[:1].expand(-len(tensor) % LANES, *tensor.shape[1:])])
+        return padded.unflatten(0, (-1, LANES)).movedim(1, -1).contiguous().numpy()
+
+    z, count = in_vectors(points - points.median(1, keepdim=True).values), points.shape[1]
+    errors, chosen = np.empty((len(z) * LANES, most)), np.empty((len(z) * LANES, most, most + 1), np.int16)
+    scratch = np.empty((count + most, count, LANES))
+    kernel(z, in_vectors(curves.detach()), centred, scratch, errors, chosen)
+    return TradeOff(torch.from_numpy(errors[: len(points)]), torch.from_numpy(chosen[: len(points)]))
+
+
+def piece_costs(points: Tensor, values: Tensor, centred: bool = False) -> Tensor:
     """[spline, point] twice -> [start, end, spline]; infinite where the end is before the start."""
     z, y = (points - points.median(1, keepdim=True).values).T.contiguous(), values.T.contiguous()
     count = len(z)
@@ -66,7 +91,8 @@ def piece_costs(points: Tensor, values: Tensor) -> Tensor:
         inner_z, inner_y = (side[1:-1].unfold(0, span - 1, 1).transpose(1, 2) for side in (z, y))
         tilted = torch.addcmul(inner_y, slope.unsqueeze(1), inner_z, value=-1)
         level = torch.addcmul(y[:-span], slope, z[:-span], value=-1)
-        costs.diagonal(span).copy_(torch.maximum(tilted.amax(1) - level, level - tilted.amin(1)).T)
+        above, below = tilted.amax(1) - level, level - tilted.amin(1)
+        costs.diagonal(span).copy_(((above.relu_() + below.relu_()) / 2 if centred else above.maximum(below)).T)
     return costs
 
 

@@ -1,30 +1,34 @@
-"""Abstract a network on a box: domains, tables, allocation, certificate."""
+"""Abstract a network on a box: domains, pieces, certificate."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..bases.piecewise_linear import PiecewiseLinear
 from ..clock import NEVER, Deadline
-from ..errors import InputError
+from ..errors import DomainError, InputError
+from ..network.edges import OutgoingEdges
 from ..network.editing import as_layers
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..numerics.rounding import float32_hull
-from ..propagation.methods import ALPHA_CROWN, CROWN, relax, tight_range
+from ..propagation.methods import ALPHA_CROWN, CROWN, Method, relax, tight_range
 from ..propagation.relaxation import Relaxation
-from .abstraction import Abstraction, Summary
 from .diagnosis import diagnose
-from .error_bounds import deviations, error_bound
-from .knapsack import Allocation, knapsack, uniform
-from .planning import MOST_PIECES, Plan, count_units
-from .relu_form import clamped, relu_network
+from .error_bounds import ErrorBound, capped
+from .exact_products import keeping_products
+from .knapsack import Allocation
+from .planners import Choice, EdgePlanner, NeuronPlanner, Planner
+from .relu_form import clamped, edges_where, exact_nodes, replaced
 
 DEFAULT_PIECES = 5
-# The least length of the trade-off tables. A hidden neuron carries many splines, so it can use more pieces.
-_TABLE_PIECES = {"edge": 16, "neuron": 32}
+_BOTH_ALLOCATIONS = 512  # pieces, up to which the uniform allocation is tried too
+_DENSEST_ELEMENTS = 2**24  # of a grid that is refined to stay clear of a pole
+_MOST_ATTEMPTS = 24
 
 
 @dataclass(frozen=True)
@@ -39,126 +43,159 @@ class Recipe:
     sensitivities: str = "backward"
     #: [outputs], not negative.
     output_weights: Tensor | None = None
+    products: str = "lower"
 
 
-def table_length(breakpoints: str, average: float) -> int:
-    """How many pieces the tables go up to, for an ``average`` number of pieces a unit."""
-    return min(MOST_PIECES, max(_TABLE_PIECES[breakpoints], int(2 * average)))
+class Built(NamedTuple):
+    form: Network
+    #: [outputs] the error bound.
+    error: Tensor
+    allocation: Allocation
+    units: int
+    notes: tuple[str, ...] = ()
 
 
 def univariate(network: Network, box: Interval, deadline: Deadline = NEVER) -> Relaxation:
     """The domains of all units on ``box`` [1, inputs], in a network of layers that covers it."""
+    quick = _relaxed(network, box, CROWN, deadline)
     if network.only_layers:
-        return relax(network, box, CROWN, len(network.nodes), deadline)
+        return quick
     # A product's error grows with the product of its factors' ranges, so those are worth a slower method.
-    quick = relax(network, box, CROWN, len(network.nodes), deadline).ranges
-    lowered = as_layers(network, relax(network, box, ALPHA_CROWN, len(quick), deadline.share(0.5), quick).ranges)
-    return relax(lowered, box, CROWN, len(lowered.nodes), deadline)
+    method = ALPHA_CROWN._replace(density=quick.density)
+    ranges = relax(network, box, method, len(network.nodes), deadline.share(0.5), quick.ranges).ranges
+    return _relaxed(as_layers(network, ranges), box, CROWN, deadline)
 
 
-def build(network: Network, box: Interval, recipe: Recipe, deadline: Deadline = NEVER) -> Abstraction:
-    """Abstract ``network`` on ``box`` [1, inputs]. Raises ``OutOfTime`` at the deadline."""
-    relaxation = univariate(network, float32_hull(box), deadline)
-    outputs = _output_range(network, relaxation, deadline)
-    builder = _Builder(relaxation, outputs, not network.only_layers, recipe, deadline)
-    form, allocation = builder.to_error(recipe.max_error) if recipe.max_error is not None else builder.to_budget()
-    summary = Summary(
-        allocation.name,
-        recipe.breakpoints,
-        recipe.sensitivities,
-        builder.units,
-        int(allocation.pieces.sum()),
-        allocation.cost,
-        allocation.gap,
-    )
-    error, cpu = builder.error_bound(form), torch.device("cpu")
-    notes = diagnose(form, relaxation, error, outputs)
-    domain = Interval(box.lower.cpu().clone(), box.upper.cpu().clone())
-    return Abstraction(replace(form.to(cpu), assumptions=network.assumptions), domain, summary, error.cpu(), notes)
+def domains(
+    network: Network, box: Interval, keep: bool, deadline: Deadline = NEVER
+) -> tuple[Relaxation, dict[int, OutgoingEdges]]:
+    """The network that gets pieces, with its ranges, and the curves to replace. With ``keep`` it has its products."""
+    own = _relaxed(keeping_products(network), box, CROWN, deadline) if keep else univariate(network, box, deadline)
+    exact = exact_nodes(own.network) if keep else set()
+    rough = edges_where(own.network, lambda i, term: i not in exact and not isinstance(term.basis, PiecewiseLinear))
+    return own, edges_where(own.network, lambda i, term: i not in exact and term.source in rough)
 
 
-def _output_range(network: Network, lowered: Relaxation, deadline: Deadline) -> Interval:
-    """[outputs] a certified range of the network."""
-    outputs = tight_range(lowered, CROWN, deadline)
-    if not network.only_layers:
-        own = relax(network, lowered.ranges[0], CROWN, len(network.nodes), deadline)
-        outputs = outputs.meet(tight_range(own, ALPHA_CROWN, deadline.share(0.3)))
-    return Interval(outputs.lower[0], outputs.upper[0])
+def _relaxed(network: Network, box: Interval, method: Method, deadline: Deadline) -> Relaxation:
+    """A range may reach a pole by its interpolation error alone, so then the grids are refined."""
+    try:
+        return relax(network, box, method, len(network.nodes), deadline)
+    except DomainError as error:
+        for factor in (8, 64) if 64**2 * method.density * network.widest <= _DENSEST_ELEMENTS else ():
+            try:
+                return relax(
+                    network, box, method._replace(density=factor * method.density), len(network.nodes), deadline
+                )
+            except DomainError:
+                deadline.check()
+        raise error
 
 
-class _Builder:
-    def __init__(
-        self, relaxation: Relaxation, outputs: Interval, clamps: bool, recipe: Recipe, deadline: Deadline
-    ) -> None:
-        """``outputs`` [outputs] is the network's range. With ``clamps``, a form that strays far is clamped to it."""
-        self._outputs, self._clamps = outputs, clamps
-        self._steepest: Network | None = None
-        self._relaxation, self._recipe, self._deadline = relaxation, recipe, deadline
-        self.units = count_units(relaxation.network, recipe.breakpoints)
-        like = relaxation.ranges[-1].lower[0]
+def convert(network: Network, box: Interval, recipe: Recipe, deadline: Deadline = NEVER) -> Built:
+    """Abstract ``network`` on ``box`` [1, inputs]. Raises ``OutOfTime`` at the deadline.
+
+    If the network is a form already, its pieces stay.
+    """
+    converter = _Converter(network, float32_hull(box), recipe, deadline)
+    return converter.finish(converter.to_budget() if recipe.max_error is None else converter.to_error(recipe.max_error))
+
+
+class _Attempt(NamedTuple):
+    choice: Choice
+    form: Network
+    errors: ErrorBound
+    #: [outputs].
+    bound: Tensor
+
+
+class _Converter:
+    def __init__(self, network: Network, domain: Interval, recipe: Recipe, deadline: Deadline) -> None:
+        self._recipe, self._domain, self._deadline, self._assumptions = recipe, domain, deadline, network.assumptions
+        keep = recipe.products == "keep"
+        self._relaxation, self._edges = domains(network, domain, keep, deadline)
+        self._exact = exact_nodes(self._relaxation.network) if keep else set()
+        self._clamps = not (keep or network.only_layers)
+        self._outputs = self._output_range(network)
+        like = self._outputs.lower
         self._weights = torch.ones_like(like) if recipe.output_weights is None else recipe.output_weights.to(like)
+        options = recipe.sensitivities, self._weights, deadline
+        self._planner: Planner = (
+            EdgePlanner(self._relaxation, *options)
+            if recipe.breakpoints == "edge"
+            else NeuronPlanner(self._relaxation, self._edges, *options)
+        )
 
-    def to_budget(self) -> tuple[Network, Allocation]:
-        recipe = self._recipe
+    def to_budget(self) -> _Attempt:
+        recipe, units = self._recipe, self._planner.units
         average = DEFAULT_PIECES if recipe.pieces is None else recipe.pieces
-        budget = math.floor(average * self.units + 1e-9) if recipe.budget is None else recipe.budget
-        if budget < self.units:
+        budget = math.floor(average * units + 1e-9) if recipe.budget is None else recipe.budget
+        if budget < units:
             raise InputError(
-                f"a budget of {budget} pieces is below one piece per unit: the network has {self.units} units with "
+                f"a budget of {budget} pieces is below one piece per unit: the network has {units} units with "
                 f"breakpoints={recipe.breakpoints!r}"
             )
-        return self._spend(self._plan(table_length(recipe.breakpoints, budget / max(1, self.units))), budget)
+        attempts = [self._attempt(budget, recipe.allocation)]
+        # The knapsack knows only estimates. Now and then the uniform allocation certifies less, and then it is kept.
+        if recipe.allocation == "knapsack" and (budget <= _BOTH_ALLOCATIONS or recipe.breakpoints == "edge"):
+            attempts.append(self._attempt(budget, "uniform"))
+        return min(attempts, key=lambda own: float(own.bound.nan_to_num(posinf=1e200) @ self._weights))
 
-    def to_error(self, target: float) -> tuple[Network, Allocation]:
-        """Bisect for the least budget whose certified error is within ``target`` on every weighted output."""
+    def to_error(self, target: float) -> _Attempt:
+        """About the least budget whose certified error is within ``target`` on every weighted output.
 
-        def worst(form: Network) -> float:
-            return float(self.error_bound(form)[self._weights > 0].max())
-
-        most = _TABLE_PIECES[self._recipe.breakpoints]
-        while True:
-            plan, low, high = self._plan(most), self.units - 1, self.units * most
-            best = self._spend(plan, high)
-            reached = worst(best[0])
-            if reached <= target:
+        Errors fall as the square of the number of pieces, which gives each next guess.
+        """
+        units, wanted = self._planner.units, self._weights > 0
+        limit, low, high = units * self._planner.most, units - 1, math.inf
+        budget, best, stalls, before = 8 * units, None, 0, math.inf
+        for _ in range(_MOST_ATTEMPTS):
+            attempt = self._attempt(budget, self._recipe.allocation)
+            error = float(attempt.bound[wanted].max())
+            if error <= target or float(self._capped(attempt)[1][wanted].max()) <= target:
+                best, high = attempt, budget
+            else:
+                low, stalls, before = budget, stalls + 1 if error > 0.9 * before else 0, min(before, error)
+            guess = budget * math.sqrt(error / target) if target > 0 else math.inf
+            hopeless = budget >= limit or stalls > 3 or (guess > 8 * limit and budget > 64 * units)
+            if high - low <= max(1, low / 128) or (best is None and hopeless):
                 break
-            # Errors fall as the square of the number of pieces.
-            needed = most * math.sqrt(reached / target) if target > 0 else math.inf
-            if most >= MOST_PIECES or needed > 8 * MOST_PIECES:
-                raise InputError(
-                    f"max_error={target:g} is out of reach: {most} pieces a unit give {reached:.3g}, and the limit is "
-                    f"{MOST_PIECES}; allow more error or use a smaller box"
-                )
-            most = min(MOST_PIECES, max(2 * most, math.ceil(1.5 * needed)))
-        while high - low > 1:
-            middle = (low + high) // 2
-            attempt = self._spend(plan, middle)
-            low, high, best = (low, middle, attempt) if worst(attempt[0]) <= target else (middle, high, best)
+            if best is None:
+                budget = min(limit, math.ceil(min(max(guess, 1.02**4**stalls * budget), 16 * budget)))
+            else:
+                margin = max(1, (high - low) // 8 if low >= units else high // 256)
+                budget = round(min(max(guess, low + margin), high - margin))
+        if best is None:
+            raise InputError(
+                f"max_error={target:g} is out of reach: {low // max(1, units)} pieces a unit give {before:.3g}; "
+                "allow more error or use a smaller box"
+            )
         return best
 
-    def _plan(self, most: int) -> Plan:
-        recipe = self._recipe
-        plan = Plan(self._relaxation, recipe.breakpoints, recipe.sensitivities, self._weights, most, self._deadline)
-        if self._clamps and self.units:
-            # More pieces are steeper ones. With the slopes of the finest, a certificate cannot grow with the budget.
-            finest = plan.breakpoints(uniform(plan.costs, most * self.units))
-            self._steepest = relu_network(self._relaxation.network, finest, self._deadline)
-        return plan
+    def finish(self, attempt: _Attempt) -> Built:
+        form, error = self._capped(attempt)
+        notes = diagnose(attempt.errors, self._relaxation, error, self._outputs, self._recipe.products)
+        form = replace(form.to(torch.device("cpu")), assumptions=self._assumptions)
+        return Built(form, error.cpu(), attempt.choice.allocation, self._planner.units, notes)
 
-    def _spend(self, plan: Plan, budget: int) -> tuple[Network, Allocation]:
-        if not self.units:
-            options = [Allocation(np.zeros(0, np.int64), 0.0, 0.0, self._recipe.allocation)]
-        else:
-            options = [uniform(plan.costs, budget)]
-            if self._recipe.allocation == "knapsack":
-                options.insert(0, knapsack(plan.costs, budget))
-        # The certificate uses the slopes of the pieces, which the knapsack cannot know. Now and then that favours
-        # the uniform allocation, and then it is kept.
-        network = self._relaxation.network
-        forms = [(relu_network(network, plan.breakpoints(option), self._deadline), option) for option in options]
-        form, option = min(forms, key=lambda pair: float(deviations(pair[0])[-1] @ self._weights))
-        strays = self._clamps and bool((2 * deviations(form)[-1] > self._outputs.width).any())
-        return clamped(form, self._outputs) if strays else form, option
+    def _attempt(self, budget: int, allocation: str) -> _Attempt:
+        choice = Choice(Allocation(np.zeros(0, np.int64), 0.0, 0.0, allocation), {}, {})
+        choice = self._planner.spend(budget, allocation) if self._planner.units else choice
+        form = replaced(self._relaxation.network, self._edges, choice.replacements, self._exact)
+        errors = ErrorBound(form, self._domain, choice.residuals)
+        bound = errors.at_outputs(self._relaxation.ranges, self._weights)
+        if choice.residuals:
+            bound = errors.by_splitting(self._relaxation, bound, self._weights, self._deadline)
+        return _Attempt(choice, form, errors, bound)
 
-    def error_bound(self, form: Network) -> Tensor:
-        return error_bound(form, self._relaxation.ranges[0], self._outputs, self._steepest)
+    def _capped(self, attempt: _Attempt) -> tuple[Network, Tensor]:
+        """Whether a form is clamped does not depend on its pieces, so that a finer one never loses by that."""
+        form = clamped(attempt.form, self._outputs) if self._clamps else attempt.form
+        return form, capped(attempt.bound, form, self._domain, self._outputs)
+
+    def _output_range(self, network: Network) -> Interval:
+        """[outputs] a certified range of the network."""
+        outputs = tight_range(self._relaxation, CROWN, self._deadline)
+        if self._clamps:
+            own = _relaxed(network, self._domain, CROWN, self._deadline)
+            outputs = outputs.meet(tight_range(own, ALPHA_CROWN, self._deadline.share(0.3)))
+        return Interval(outputs.lower[0], outputs.upper[0])

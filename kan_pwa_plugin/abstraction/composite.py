@@ -11,6 +11,7 @@ from ..network.plain_torch import is_recorded
 from ..numerics.interval import Interval
 from ..propagation.methods import CROWN, relax, tight_range
 from .abstraction import Abstraction, Summary
+from .error_bounds import halved
 
 #: Boxes are halved, to show that they stay in a domain, until so many have been bounded besides the given ones.
 _MOST_PARTS = 2048
@@ -56,9 +57,7 @@ class Composite(Abstraction):
             lower, upper = box.lower[doubtful], box.upper[doubtful]
             if (budget := budget - max(2 * len(lower), fed.widest // 64, 32)) < 0:
                 _refuse_any(torch.cat([found.lower, found.upper]), allowed, "may take")
-            cut = torch.nn.functional.one_hot(((upper - lower) / scale).argmax(1), fed.inputs).bool()
-            middle = Interval(lower, upper).middle
-            box = Interval(torch.cat([lower, middle.where(cut, lower)]), torch.cat([middle.where(cut, upper), upper]))
+            box = halved(Interval(lower, upper), scale)
 
 
 @torch.no_grad()

@@ -1,95 +1,139 @@
-"""How far a ReLU form's behaviours, of which the original network is one, are from its behaviour without errors.
+"""How far the original network, which is one of a form's behaviours, is from the form without its errors.
 
-The paper's Theorem 1 rests on |ψ(z) − ψ̂(ẑ)| ≤ |ψ(z) − ψ̂(z)| + |ψ̂(z) − ψ̂(ẑ)|, which needs only the original's z to
-be in the fitted range, and bounds the last term by the steepest piece. Two things sharpen it here. By the mean value
-theorem that term is s · (z − ẑ) for some s between the least and the greatest slope, so the middle slope passes a
-deviation on with its sign, and deviations can cancel as they do in affine arithmetic. And no two behaviours of a node
-are further apart than the node's range is wide.
+The difference at the outputs is exactly Σ multiplier × error over all nodes, with each error taken on the original's
+trace, and the multipliers between the two traces. That sharpens the paper's Theorem 1, which takes every multiplier and
+every error at its largest. Here the errors of the curves that leave one neuron are merged, with their signs, before they
+are bounded. With few inputs the box is also split, which narrows the multipliers.
 """
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
+from ..clock import NEVER, Deadline
 from ..network.graph import Network
-from ..network.nodes import Layer
 from ..numerics.interval import Interval
-from ..numerics.interval_arithmetic import hull
-from ..numerics.rounding import ROUNDING, float32_hull
+from ..numerics.range_max import count_below, run_between
+from ..numerics.rounding import float32_hull
 from ..propagation.methods import CROWN, IBP, relax, tight_range
+from ..propagation.relaxation import Relaxation, varies
+from .multipliers import SAFETY, Multiplier, Slopes, error_radius, weighted_sums, windows
+from .residuals import Residual
 
-_SAFETY = 1 + 1e-9  # far above the relative rounding of these sums
+#: With at most so many inputs that vary, the box is split.
+FEW_INPUTS = 6
+_BACKWARD_WORK = 2**31  # operations for all outputs. Those that do not fit keep the forward bound
+_ROUNDS, _ROUND_BOXES, _ROUND_WORK, _SPLIT_OUTPUTS = 7, 256, 2**22, 8
 
 
-def error_bound(form: Network, domain: Interval, original: Interval, steepest: Network | None) -> Tensor:
-    """[outputs] a bound on |network − form| on ``domain`` [1, inputs], where the network stays in ``original``
-    [outputs].
-    """
-    bound = deviations(form, None, steepest)[-1]
-    if (2 * bound <= original.width).all():  # then the ranges have nothing to add
+class ErrorBound:
+    """For one form on one domain."""
+
+    def __init__(self, form: Network, domain: Interval, residuals: Mapping[int, Residual] | None = None) -> None:
+        """``residuals`` explain a part of the layers' errors, whose middles are in the biases."""
+        self._form, self._slopes, self._residuals = form, Slopes(form), residuals or {}
+        #: [1, size] they hold every behaviour.
+        self.outer = relax(form, domain, IBP, len(form.nodes)).ranges
+        self.radii = [error_radius(node, domain.lower) for node in form.nodes]
+
+    def at_nodes(self, inner: Sequence[Interval] | None = None) -> list[Tensor]:
+        """[size] for each node, by the steepest slopes. The original's trace is in ``inner``."""
+        return [reach[0] for reach in self._slopes.forward(self.radii, inner or self.outer, self.outer)[0]]
+
+    def at_outputs(self, inner: Sequence[Interval] | None = None, weights: Tensor | None = None) -> Tensor:
+        """[outputs]. If not all outputs can have a backward pass, those with the largest ``weights`` get one."""
+        reach, ranges = self._slopes.forward(self.radii, inner or self.outer, self.outer)
+        bound = reach[-1][0]
+        order = (bound if weights is None else weights).argsort(descending=True, stable=True)
+        widest = max(node.size for node in self._form.nodes)
+        for outputs in order[: max(1, _BACKWARD_WORK // max(1, self._slopes.cost))].split(max(1, 2**21 // widest)):
+            bound[outputs] = bound[outputs].fmin(self._backward(outputs, ranges)[0])
         return bound
-    relaxation = relax(form, domain, CROWN, len(form.nodes))
-    own = Interval(*(side[0] for side in tight_range(relaxation)))
-    bound = deviations(form, [*(bounds.width[0] for bounds in relaxation.ranges[:-1]), own.width], steepest)[-1]
-    apart = bound.fmin(torch.maximum(original.upper - own.lower, own.upper - original.lower) * _SAFETY)
+
+    def by_splitting(self, original: Relaxation, bound: Tensor, weights: Tensor, deadline: Deadline = NEVER) -> Tensor:
+        """Improve on ``bound`` for the outputs that weigh most, by halving the boxes where it is largest."""
+        domain, network = original.ranges[0], original.network
+        outputs = weights.argsort(descending=True, stable=True)[: min(_SPLIT_OUTPUTS, int(weights.count_nonzero()))]
+        cost = 16 * network.widest * len(network.nodes) + self._slopes.cost * len(outputs)
+        count = min(_ROUND_BOXES, _ROUND_WORK // cost)
+        if not 0 < int(varies(domain).sum()) <= FEW_INPUTS or count < 16 or not bound[outputs].gt(0).all():
+            return bound
+        boxes, found = domain, bound[outputs][None]
+        for _ in range(_ROUNDS):
+            if deadline.passed:
+                break
+            order = (found / found.amax(0)).nan_to_num(1).amax(1).argsort(descending=True, stable=True)
+            worst, rest = order[: count // 4], order[count // 4 :]
+            parts, inherited = Interval(boxes.lower[worst], boxes.upper[worst]), found[worst]
+            while 2 * len(inherited) <= count:
+                parts, inherited = halved(parts, domain.width), inherited.repeat(2, 1)
+            inner = relax(network, parts, CROWN, len(network.nodes), deadline, original.ranges).ranges
+            reach, ranges = self._slopes.forward(self.radii, inner, self.outer)
+            own = inherited.fmin(reach[-1][:, outputs]).fmin(self._backward(outputs, ranges, inner))
+            boxes = Interval(*(torch.cat([old[rest], new]) for old, new in zip(boxes, parts, strict=True)))
+            found = torch.cat([found[rest], own])
+        return bound.index_put((outputs,), found.amax(0))
+
+    def _backward(self, outputs: Tensor, ranges: Sequence[Interval], inner: Sequence[Interval] = ()) -> Tensor:
+        """[box, output]. Given ``inner``, a curve's error counts only on its neuron's range there."""
+        seed = torch.nn.functional.one_hot(outputs, self._form.outputs).double()[None]
+        multipliers = self._slopes.backward(Multiplier(seed, 0 * seed), ranges)
+        radii, sides = list(self.radii), seed.new_zeros(2, len(ranges[0].lower), len(outputs))
+        for source, residual in self._residuals.items():
+            edges, points = residual.edges, residual.points
+            if not inner and len(outputs) * points.numel() * edges.by_edge.shape[1] > _BACKWARD_WORK // 4:
+                continue
+            sums = self._merged(residual, multipliers, inner[source] if inner else None)
+            sides += torch.stack([-sums.lower, sums.upper]).sum(-1) + (SAFETY - 1) * sums.magnitude.sum(-1)
+            for reader, explained in edges.collect(residual.bounds.width / 2).items():
+                radii[reader] = (radii[reader] - explained / SAFETY).relu()
+        rest = sum(own.magnitude @ radius for own, radius in zip(multipliers, radii, strict=True))
+        return ((sides.amax(0) + rest) * SAFETY).nan_to_num(torch.inf, torch.inf)
+
+    @staticmethod
+    def _merged(residual: Residual, multipliers: Sequence[Multiplier], bounds: Interval | None) -> Interval:
+        """[box, output, neuron] the effect of the errors of each neuron's curves, about their middles."""
+        edges, middles, found = residual.edges, residual.bounds.middle.unsqueeze(-1), []
+        for points, sheet in residual.sheets():
+            ends = (points[None, :, :1], points[None, :, -1:]) if bounds is None else (s.unsqueeze(-1) for s in bounds)
+            first, last = (count_below(points, z, right=right) for z, right in zip(ends, (True, False), strict=True))
+            first = (first - 1).clamp(min=0)
+            places = run_between(first, last.clamp(max=points.shape[1] - 1).maximum(first))
+            parts = windows(sheet, edges.by_edge, places, multipliers[-1].middle.shape[1])
+            found.append(weighted_sums(edges, multipliers, ((i, own - middles[i], slack) for i, own, slack in parts)))
+        lower, upper = map(torch.stack, zip(*found, strict=True))
+        return Interval(lower.amin(0), upper.amax(0))
+
+
+def halved(boxes: Interval, scale: Tensor) -> Interval:
+    """All lower halves, then all upper ones, of the side that is longest beside ``scale``."""
+    longest = (boxes.width / scale).nan_to_num(0).argmax(1)
+    cut, middle = torch.nn.functional.one_hot(longest, scale.shape[-1]).bool(), boxes.middle
+    lower, upper = middle.where(cut, boxes.lower), middle.where(cut, boxes.upper)
+    return Interval(torch.cat([boxes.lower, lower]), torch.cat([upper, boxes.upper]))
+
+
+def capped(bound: Tensor, form: Network, domain: Interval, theirs: Interval) -> Tensor:
+    """The network and the form are no further apart than their ranges allow. ``theirs`` [outputs] is the first."""
+    if (2 * bound <= theirs.width).all():
+        return bound
+    ours = Interval(*(side[0] for side in tight_range(relax(form, domain, CROWN, len(form.nodes)))))
+    apart = bound.fmin(torch.maximum(theirs.upper - ours.lower, ours.upper - theirs.lower) * SAFETY)
     # Forms that are clamped to the same range get the same bound, and not ones that differ by their rounding.
-    width = float32_hull(original).width * _SAFETY**2
+    width = float32_hull(theirs).width * SAFETY**2
     return width.where((apart <= width) & (width <= apart * (1 + 1e-5)), apart)
 
 
-def deviations(form: Network, widths: list[Tensor] | None = None, steepest: Network | None = None) -> list[Tensor]:
-    """[size] for each node. ``widths`` [size] are those of the nodes' ranges in the form, errors included.
+def widened(bound: Tensor, old: Network, new: Network, domain: Interval) -> Tensor:
+    """The error bound of a form ``new`` whose errors were widened to cover its difference from ``old``.
 
-    The slopes of ``steepest``, a form of the same network, count too.
+    Without their errors, the two are apart by no more than what the widening can do.
     """
-    like = torch.zeros(form.inputs, dtype=torch.float64, device=form.device)
-    reach, generators, symbols = [like], [like.new_zeros(form.inputs, 0)], 0
-    for index, layer in form.layers.items():
-        plain = own = error_radius(layer)
-        signed = own.new_zeros(layer.size, symbols)
-        for source in (source for source in layer.sources if reach[source].any()):
-            slopes = _slopes(layer, source)
-            if steepest is not None and index in steepest.layers:
-                slopes = hull(slopes, _slopes(steepest.layers[index], source))
-            moved = slopes.magnitude @ reach[source]
-            plain, own = plain + moved, own + slopes.width / 2 @ reach[source] + 2 * (_SAFETY - 1) * moved
-            signed[:, : generators[source].shape[1]] += slopes.middle @ generators[source]
-        total = signed.abs().sum(1) + own
-        reach.append(plain.fmin(total).fmin(plain if widths is None else widths[index]) * _SAFETY)
-        # A form that is much wider than the bound would only spoil the nodes that read it.
-        kept = total <= 1.5 * reach[-1]
-        generators.append(
-            torch.cat([signed.where(kept.unsqueeze(1), 0.0), (own * _SAFETY).where(kept, reach[-1]).diag()], 1)
-        )
-        symbols += layer.size
-    return reach
-
-
-def error_radius(layer: Layer) -> Tensor:
-    return torch.zeros_like(layer.bias) if layer.error is None else layer.error.magnitude
-
-
-def _slopes(layer: Layer, source: int) -> Interval:
-    """[out, neuron] the least and the greatest slope of each function of one source. A form has sorted knots."""
-    lines = [term.weight for term in layer.linear if term.source == source]
-    hinges = [term.weight for term in layer.curves if term.source == source]
-    start = torch.stack(lines or [0 * hinges[0][..., 0]], -1)
-    changes = torch.cat([start, *hinges], -1)
-    slopes, noise = changes.cumsum(-1)[..., start.shape[-1] - 1 :], ROUNDING * changes.shape[-1] * changes.abs().sum(-1)
-    return Interval(slopes.amin(-1) - noise, slopes.amax(-1) + noise)
-
-
-def float32_error_bound(form: Network, rounded: Network, domain: Interval, error: Tensor) -> Tensor:
-    """A bound for ``rounded``, from ``in_float32``, given the bound ``error`` of ``form``.
-
-    The two forms without their errors are apart by no more than what the rounding added to the errors can do.
-    """
-    layers = [
-        replace(new, error=Interval(-(added := (error_radius(new) - error_radius(old)).relu() * _SAFETY), added))
-        for old, new in zip(form.layers.values(), rounded.layers.values(), strict=True)
-    ]
-    apart = deviations(rounded.with_nodes([rounded.nodes[0], *layers]))[-1]
-    widths = [bounds.width[0] for bounds in relax(rounded, domain, IBP, len(rounded.nodes)).ranges]
-    widened = ((error + apart) * _SAFETY).fmin(deviations(rounded, widths)[-1].maximum(error))
-    return widened.where(apart > 0, error)
+    before = [error_radius(node, bound) for node in old.nodes]
+    if all(torch.equal(error_radius(node, bound), radius) for node, radius in zip(new.nodes, before, strict=True)):
+        return bound
+    errors = ErrorBound(new, domain)
+    whole = errors.at_nodes()[-1]
+    errors.radii = [(now - then / SAFETY).relu() for now, then in zip(errors.radii, before, strict=True)]
+    return ((bound + errors.at_nodes()[-1]) * SAFETY).fmin(whole)

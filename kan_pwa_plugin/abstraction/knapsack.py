@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-_EXACT_CELLS = 2 * 10**8  # units × budget of the largest exact programme; a byte or two each
+_EXACT_CELLS = 2 * 10**8  # units × budget of the largest exact programme; a byte each
 
 
 class Allocation(NamedTuple):

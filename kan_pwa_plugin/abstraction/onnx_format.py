@@ -1,15 +1,4 @@
-"""The saved form of an abstraction: an ONNX graph that is its own data, and a JSON record beside it.
-
-Version 2. Node j is the tensor ``n{j}``, except that the input is ``x`` and the last node ``y``:
-
-    relu{s} = Relu(Gather(n{s}, neurons{s}) − knots{s})
-    n{j}    = BoundedError(Σ Gemm(n{s}, linear{j}_{k}_{s}) + Σ Gemm(relu{s}, hinges{j}_{s}) + bias{j}, radius{j})
-    n0      = Domain(x, lower, upper)
-
-The two operators are those of ``network.marks``, so the graph is whole without the record. Version 1 has no ``Domain``.
-With the errors as inputs, ``x`` is the
-network's input followed by the errors, and Gemm does the gathering, so that only Gemm, Relu and Add appear.
-"""
+"""The saved form of an abstraction: an ONNX graph that is its own data, and a JSON record beside it."""
 
 import json
 import re
@@ -22,39 +11,46 @@ from onnx import TensorProto, helper, numpy_helper
 from torch import Tensor
 
 from ..bases.elementary import Hinges
-from ..errors import InputError, ModelError
+from ..bases.piecewise_linear import PiecewiseLinear
+from ..errors import ModelError
 from ..formats.onnx.abstractions import define
 from ..network.graph import Network
-from ..network.marks import DOMAIN, ERROR, NAMESPACE
-from ..network.nodes import Curves, Input, Layer, Linear, Node
+from ..network.nodes import Curves, Input, Layer, Linear, Node, Normalisation, Product, append_normalisation
+from ..network.operators import Operator
+from ..network.sparse import rank_in_group
 from ..numerics.interval import Interval
-from .relu_form import gates
+from .onnx_graph import Graph, error_radii
+from .onnx_operators import Stored, operator_of
+from .relu_form import from_hinges, pieces_of
 
 FORMAT_VERSION = 2
 _KEY = "kan_pwa"
-_MOST_NUMBERS = 4 * 10**8  # protobuf stops at 2 GB
+_SMALL_LAYER = 2**17  # weights on ReLUs, up to which a layer is multiplied out even if that makes it larger
 
 
 def is_abstraction(model: onnx.ModelProto) -> bool:
     return any(entry.key == _KEY for entry in model.metadata_props)
 
 
-def error_radii(network: Network) -> dict[int, Tensor]:
-    """The layers that have an error, in the order in which their errors follow the input."""
-    errors = {index: layer.error for index, layer in network.layers.items()}
-    return {index: error.upper for index, error in errors.items() if error is not None and error.upper.any()}
+def small_sources(form: Network) -> set[int]:
+    """The nodes whose outgoing curves are saved as dense weights on their ReLUs."""
+    return {
+        source
+        for source, (basis, edges) in pieces_of(form).items()
+        if edges.outputs * max(int(basis.used.sum()), edges.neurons)
+        <= max(_SMALL_LAYER, basis.hinges.numel() + sum(own.weight.numel() for own in edges.operators.values()))
+    }
 
 
 def to_model(network: Network, record: dict[str, Any], errors: str) -> onnx.ModelProto:
-    """Write a ReLU form whose numbers are all float32, with ``record`` as its metadata."""
+    """Write a form from ``in_float32``, with ``record`` as its metadata."""
     record = {**record, "format_version": FORMAT_VERSION, "errors": errors, "input_shape": network.input_shape}
-    graph = _Graph(network, record)
+    graph = Graph(network, record)
     shapes = {"x": graph.width, "y": network.outputs}
     ends = [[helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", size])] for name, size in shapes.items()]
-    standard = helper.make_opsetid("", 13)
     model = helper.make_model(
         helper.make_graph(graph.nodes, "abstraction", ends[0], ends[1], graph.constants),
-        opset_imports=[standard],
+        opset_imports=[helper.make_opsetid("", 17 if graph.exact else 13)],
         ir_version=8,
         producer_name="kan-pwa-plugin",
     )
@@ -62,12 +58,14 @@ def to_model(network: Network, record: dict[str, Any], errors: str) -> onnx.Mode
         define(model)
     else:
         record["radii"] = {index: radius.tolist() for index, radius in error_radii(network).items()}
+    if graph.exact:
+        record["exact"] = graph.exact
     helper.set_model_props(model, {_KEY: json.dumps(record)})
     return model
 
 
 def from_model(model: onnx.ModelProto) -> tuple[Network, dict[str, Any]]:
-    """Read a ReLU form and its record. The graph must be exactly what :func:`to_model` writes for them."""
+    """Read a form and its record. The graph must be exactly what :func:`to_model` writes for them."""
     try:
         record = json.loads(next(entry.value for entry in model.metadata_props if entry.key == _KEY))
         if record["format_version"] not in range(1, FORMAT_VERSION + 1):
@@ -76,140 +74,93 @@ def from_model(model: onnx.ModelProto) -> tuple[Network, dict[str, Any]]:
                 f"{FORMAT_VERSION}; upgrade kan-pwa-plugin"
             )
         constants = {entry.name: torch.tensor(numpy_helper.to_array(entry)) for entry in model.graph.initializer}
-        network = _network({name: tensor.double() for name, tensor in constants.items()}, record)
+        network = _Reader(constants, record).network()
         network.check_finite()
-        again = _Graph(network, record)
+        again = Graph(network, record)
         same = again.nodes == list(model.graph.node) and again.constants == list(model.graph.initializer)
         if not same or not all(tensor.isfinite().all() for tensor in constants.values()):
             raise ValueError("the graph is not the one that was saved")
+        network = from_hinges(network)
         network(np.zeros((1, network.inputs)))
-    except (KeyError, TypeError, ValueError, IndexError, RuntimeError) as error:
+    except (KeyError, TypeError, ValueError, IndexError, RuntimeError, AttributeError) as error:
         raise ModelError(f"this abstraction is damaged or was edited ({error}); abstract the model again") from error
     return network, record
 
 
-class _Graph:
-    """The ONNX nodes and constants of a ReLU form."""
+class _Reader:
+    def __init__(self, constants: dict[str, Tensor], record: dict[str, Any]) -> None:
+        self._constants = {name: own.double() if own.is_floating_point() else own for name, own in constants.items()}
+        self._record = record
+        self._nodes: list[Node] = [Input(tuple(int(size) for size in record["input_shape"]))]
+        #: Of each of the file's nodes.
+        self._positions = [0]
+        self._bases: dict[int, Hinges | PiecewiseLinear] = {}
 
-    def __init__(self, network: Network, record: dict[str, Any]) -> None:
-        self.nodes: list[onnx.NodeProto] = []
-        self.constants: list[TensorProto] = []
-        self._plain, self._numbers = record["errors"] == "inputs", 0
-        radii, relus = error_radii(network), gates(network)
-        self.width = network.inputs + (sum(map(len, radii.values())) if self._plain else 0)
-        names = [self._select("x", torch.arange(network.inputs), self.width, "n0") if self._plain else "x"]
-        if not self._plain and record["format_version"] > 1:
-            ends = ["lower", "upper"]
-            self.constants += [numpy_helper.from_array(np.array(record[end], np.float64), end) for end in ends]
-            assumed = "\n".join(record.get("assumptions", ()))
-            names = [self._add(DOMAIN, ["x", *ends], "n0", domain=NAMESPACE, assumptions=assumed)]
-        taken = network.inputs
-        for index, node in enumerate(network.nodes):
-            if index > 0:
-                layer = network.layers[index]
-                terms = [
-                    (names[t.source], f"linear{index}_{k}_{t.source}", t.weight) for k, t in enumerate(layer.linear)
-                ]
-                terms += [
-                    (f"relu{s}", f"hinges{index}_{s}", g.weights[index]) for s, g in relus.items() if index in g.weights
-                ]
-                total = self._sum(
-                    index,
-                    terms or [(names[0], f"linear{index}_0_0", torch.zeros(layer.size, network.inputs))],
-                    layer.bias,
-                )
-                if index in radii and self._plain:
-                    error = self._select("x", taken + torch.arange(layer.size), self.width, f"error{index}")
-                    total, taken = self._add("Add", [total, error], f"n{index}"), taken + layer.size
-                elif index in radii:
-                    total = self._add(
-                        ERROR,
-                        [total, self._constant(f"radius{index}", radii[index])],
-                        f"n{index}",
-                        domain=NAMESPACE,
-                    )
-                names.append(total)
-            if index in relus:
-                self._relus(index, names[index], node.size, relus[index].neurons, relus[index].knots)
-        self.nodes[-1].output[0] = "y"
+    def network(self) -> Network:
+        nodes, positions = self._nodes, self._positions
+        while True:
+            exact = self._record.get("exact", {}).get(str(len(positions)))
+            if exact is not None and "multiplies" in exact:
+                left, right = (positions[number] for number in exact["multiplies"])
+                nodes.append(Product(left, right, nodes[left].size))
+            elif exact is not None:
+                kind = Normalisation(*(exact[field] for field in Normalisation._fields))
+                sizes = np.array([kind.epsilon, kind.floor**0.5, kind.guard])
+                if (sizes < 0).any() or np.count_nonzero(sizes) != 1 or (sizes != sizes.astype(np.float32)).any():
+                    raise ValueError("a normalisation's constants are not valid")
+                append_normalisation(nodes, positions[exact["normalises"]], kind, f"normalisation {len(positions)}")
+            elif f"bias{len(positions)}" in self._constants:
+                nodes.append(self._layer(len(positions)))
+            else:
+                return Network(tuple(nodes))
+            positions.append(len(nodes) - 1)
 
-    def _relus(self, index: int, source: str, size: int, neurons: Tensor, knots: Tensor) -> None:
-        if self._plain:
-            shifted = self._select(source, neurons, size, f"gates{index}", -knots)
-        else:
-            picked = self._add("Gather", [source, self._constant(f"neurons{index}", neurons)], f"picked{index}", axis=1)
-            shifted = self._add("Sub", [picked, self._constant(f"knots{index}", knots)], f"gates{index}")
-        self._add("Relu", [shifted], f"relu{index}")
-
-    def _sum(self, index: int, terms: list[tuple[str, str, Tensor]], bias: Tensor) -> str:
-        total = ""
-        for source, name, weight in terms:
-            offset = (
-                self._constant(f"{name}_bias", torch.zeros(len(bias)))
-                if total
-                else self._constant(f"bias{index}", bias)
-            )
-            term = self._add("Gemm", [source, self._constant(name, weight), offset], f"{name}_term", transB=1)
-            total = self._add("Add", [total, term], f"{name}_sum") if total else term
-        return total
-
-    def _select(self, source: str, entries: Tensor, size: int, name: str, bias: Tensor | None = None) -> str:
-        self._count(len(entries) * size)
-        matrix = torch.zeros(len(entries), size).scatter_(1, entries.cpu().unsqueeze(1), 1.0)
-        offset = self._constant(f"{name}_bias", torch.zeros(len(entries)) if bias is None else bias)
-        return self._add("Gemm", [source, self._constant(f"{name}_select", matrix), offset], name, transB=1)
-
-    def _constant(self, name: str, tensor: Tensor) -> str:
-        self._count(tensor.numel())
-        self._numbers += tensor.numel()
-        array = (tensor.float() + 0.0 if tensor.is_floating_point() else tensor).cpu().numpy()  # no negative zeros
-        self.constants.append(numpy_helper.from_array(array, name))
-        return name
-
-    def _count(self, more: int) -> None:
-        if self._numbers + more > _MOST_NUMBERS:
-            raise InputError(
-                'the abstraction is too large for one ONNX file; use fewer pieces, or breakpoints="neuron"'
-            )
-
-    def _add(self, operator: str, inputs: list[str], output: str, **attributes: Any) -> str:
-        self.nodes.append(helper.make_node(operator, inputs, [output], name=output, **attributes))
-        return output
-
-
-def _network(constants: dict[str, Tensor], record: dict[str, Any]) -> Network:
-    nodes: list[Node] = [Input(tuple(int(size) for size in record["input_shape"]))]
-    layouts: dict[int, tuple[Hinges, Tensor, Tensor]] = {}
-    while (bias := constants.get(f"bias{len(nodes)}")) is not None:
-        index, linear, curves = len(nodes), [], []
-        for name, weight in constants.items():
-            if match := re.fullmatch(rf"linear{index}_\d+_(\d+)", name):
-                linear.append(Linear(int(match[1]), weight))
-            elif match := re.fullmatch(rf"hinges{index}_(\d+)", name):
-                source = int(match[1])
-                if source not in layouts:
-                    layouts[source] = _layout(constants, source, nodes[source].size)
-                basis, neurons, slots = layouts[source]
-                dense = weight.new_zeros(len(bias), *basis.knots.shape)
+    def _layer(self, number: int) -> Layer:
+        bias, linear, curves = self._constants[f"bias{number}"], [], []
+        for name, weight in self._constants.items():
+            if not (match := re.fullmatch(rf"(linear{number}_\d+|hinges{number}|curves{number})_(\d+)", name)):
+                continue
+            source = self._positions[int(match[2])]
+            if name.startswith("linear"):
+                linear.append(Linear(source, self._operator(name, source, 1)))
+                continue
+            neurons, slots, knots = self._gates(int(match[2]))
+            if source not in self._bases:
+                own = Hinges(knots) if name.startswith("hinges") else self._pieces(int(match[2]), knots)
+                self._bases[source] = own
+            basis = self._bases[source]
+            if isinstance(basis, Hinges):
+                dense = weight.new_zeros(len(bias), *knots.shape)
                 dense[:, neurons, slots] = weight
                 curves.append(Curves(source, basis, dense))
-        stored = constants.get(f"radius{index}", record.get("radii", {}).get(str(index), 0 * bias))
-        radius = torch.as_tensor(stored, dtype=torch.float64)
+            else:
+                curves.append(Curves(source, basis, self._operator(name, source, basis.size)))
+        saved = self._constants.get(f"radius{number}", self._record.get("radii", {}).get(str(number), 0 * bias))
+        radius = torch.as_tensor(saved, dtype=torch.float64)
         if radius.shape != bias.shape or not (radius.isfinite() & (radius >= 0)).all():
-            raise ValueError(f"the errors of layer {index} are not sizes")
-        nodes.append(Layer(bias, tuple(linear), tuple(curves), Interval(-radius, radius)))
-    return Network(tuple(nodes))
+            raise ValueError(f"the errors of layer {number} are not sizes")
+        return Layer(bias, tuple(linear), tuple(curves), Interval(-radius, radius))
 
+    def _operator(self, name: str, source: int, block: int) -> Operator:
+        positions, order = (self._constants.get(f"{name}_{part}") for part in ("positions", "order"))
+        return operator_of(Stored(self._constants[name], positions, order), self._nodes[source].size, block)
 
-def _layout(constants: dict[str, Tensor], source: int, size: int) -> tuple[Hinges, Tensor, Tensor]:
-    """A node's flat ReLUs as a basis, with each one's neuron and its slot there."""
-    if f"neurons{source}" in constants:
-        neurons, knots = constants[f"neurons{source}"].long(), constants[f"knots{source}"]
-    else:
-        neurons, knots = constants[f"gates{source}_select"].argmax(1), -constants[f"gates{source}_bias"]
-    if ((neurons.diff() < 0) | ((neurons.diff() == 0) & (knots.diff() < 0))).any():
-        raise ValueError("its knots are out of order")
-    slots = torch.arange(len(neurons)) - torch.searchsorted(neurons, neurons)
-    table = knots.new_full((size, int(slots.max()) + 1), float(knots.max()))
-    table[neurons, slots] = knots
-    return Hinges(table), neurons, slots
+    def _gates(self, number: int) -> tuple[Tensor, Tensor, Tensor]:
+        """For a node's flat ReLUs: each one's neuron and its slot there, and their knots [neuron, slot]."""
+        constants, size = self._constants, self._nodes[self._positions[number]].size
+        if f"gates{number}_select" in constants:
+            neurons, knots = constants[f"gates{number}_select"].argmax(1), -constants[f"gates{number}_bias"]
+        else:
+            neurons = constants.get(f"neurons{number}", torch.zeros(0)).long()
+            knots = constants.get(f"knots{number}", torch.zeros(0, dtype=torch.float64))
+        if ((neurons.diff() < 0) | ((neurons.diff() == 0) & (knots.diff() < 0))).any():
+            raise ValueError("its knots are out of order")
+        slots = rank_in_group(neurons)
+        table = knots.new_full((size, int(slots.max()) + 1 if len(slots) else 1), -torch.inf)
+        table[neurons, slots] = knots
+        return neurons, slots, table.cummax(1).values.nan_to_num(neginf=0)
+
+    def _pieces(self, number: int, knots: Tensor) -> PiecewiseLinear:
+        weight = self._constants[f"pieces{number}"].mT
+        hinges = weight[..., 1:] if weight.shape[-1] > 1 else torch.zeros_like(weight)
+        return PiecewiseLinear(knots, self._constants[f"offsets{number}"].view(len(knots), -1), weight[..., 0], hinges)

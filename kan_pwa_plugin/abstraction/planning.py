@@ -1,4 +1,4 @@
-"""Choose breakpoints for a whole network: trade-off tables for every unit, then an allocation."""
+"""The paper's choice of breakpoints for chords: trade-off tables for every unit, then an allocation."""
 
 from typing import NamedTuple
 
@@ -12,12 +12,13 @@ from ..propagation.grids import Spacing
 from ..propagation.relaxation import Relaxation
 from ..propagation.tables import tabulate
 from .bellman import TradeOff, edge_tables, neuron_tables
-from .certificates import edge_weights
 from .knapsack import Allocation
 from .sensitivities import backward_sensitivities, lipschitz_sensitivities
 
 #: The most pieces that one unit can have.
 MOST_PIECES = 256
+# The least length of the trade-off tables. A hidden neuron carries many splines, so it can use more pieces.
+_TABLE_PIECES = {"edge": 16, "neuron": 32}
 _FEWEST_CELLS, _MOST_CELLS = 64, 128
 _WORK = 2 * 10**8  # splines × cells³ up to which the grid is refined beyond the fewest cells
 
@@ -25,11 +26,16 @@ _WORK = 2 * 10**8  # splines × cells³ up to which the grid is refined beyond t
 class Breakpoints(NamedTuple):
     """The choice for one node's outgoing curves."""
 
-    #: [neuron, point] the candidates, and [neuron, out, point] the curves' values at them.
+    #: [neuron, point] the candidates, and [neuron, edge, point] the curves' values at them.
     points: Tensor
     curves: Tensor
-    #: [neuron, out or 1, point] which are breakpoints.
+    #: [neuron, edge or 1, point] which are breakpoints.
     keep: Tensor
+
+
+def table_length(breakpoints: str, average: float) -> int:
+    """How many pieces the tables go up to, for an ``average`` number of pieces a unit."""
+    return min(MOST_PIECES, max(_TABLE_PIECES[breakpoints], int(2 * average)))
 
 
 def shares_breakpoints(network: Network, source: int, breakpoints: str) -> bool:
@@ -41,8 +47,7 @@ def shares_breakpoints(network: Network, source: int, breakpoints: str) -> bool:
 
 def count_units(network: Network, breakpoints: str) -> int:
     return sum(
-        network.nodes[source].size
-        * (1 if shares_breakpoints(network, source, breakpoints) else edge_weights(edges).shape[1])
+        network.nodes[source].size * (1 if shares_breakpoints(network, source, breakpoints) else edges.by_edge.shape[1])
         for source, edges in network.outgoing.items()
     )
 
@@ -73,7 +78,7 @@ class Plan:
         for source, edges in network.outgoing.items():
             points = Spacing(edges, relaxation.ranges[source]).points(weights.new_full((1,), cells))
             values = tabulate(edges, points, network.describe(source))[0]
-            self._grids[source] = points[0], edge_weights(edges) @ values[0]
+            self._grids[source] = points[0], edges.by_edge @ values[0]
         # No chord between candidates is steeper than the steepest cell.
         slopes = {
             source: (curves.diff() / points.diff().unsqueeze(1)).nan_to_num_(0, 0, 0).abs_().amax(-1)
@@ -82,10 +87,8 @@ class Plan:
         sensitivity = lipschitz_sensitivities(network, slopes, weights)
         if sensitivities == "backward":
             sensitivity = backward_sensitivities(relaxation, weights, sensitivity)
-        #: [out] for the readers of each node.
-        self.sensitivities = {
-            source: torch.cat([sensitivity[j] for j in edges.weights]) for source, edges in network.outgoing.items()
-        }
+        #: [neuron, edge] that of the entry which each edge feeds.
+        self.sensitivities = {source: edges.spread(sensitivity) for source, edges in network.outgoing.items()}
         self._tables = {
             source: self._table(network, source, breakpoints, most, deadline) for source in network.outgoing
         }
@@ -109,9 +112,9 @@ class Plan:
         edges = network.outgoing[source]
         if not shares_breakpoints(network, source, breakpoints):
             errors, chosen = edge_tables(points, curves, most, deadline)
-            return TradeOff(errors * sensitivity.repeat(len(points)).unsqueeze(1), chosen)
+            return TradeOff(errors * sensitivity.reshape(-1, 1), chosen)
         if edges.size == 1:
-            signs = edge_weights(edges).sign()[..., 0] * sensitivity
+            signs = edges.by_edge.sign()[..., 0] * sensitivity
             return neuron_tables(points, signs.unsqueeze(1) @ curves, most, deadline)
-        used = sensitivity > 0 if sensitivity.any() else sensitivity == 0
-        return neuron_tables(points, curves[:, used] * sensitivity[used].unsqueeze(1), most, deadline)
+        used = (sensitivity > 0).any(0) | ~sensitivity.any()
+        return neuron_tables(points, curves[:, used] * sensitivity[:, used, None], most, deadline)

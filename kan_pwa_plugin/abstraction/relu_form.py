@@ -1,28 +1,41 @@
-"""The paper's Theorem 4: a piecewise affine function is a sum of ReLUs, weighted by its changes of slope.
+"""A *form* is a network whose curves are piecewise linear and whose layers carry errors. The original's trace is one of
+its behaviours, on the whole domain. With ``products="keep"`` it also has the original's products and normalisations.
 
-The result is a network of linear terms and hinges whose layers carry errors. The original's trace is one of its
-behaviours, on the whole box. Errors can push a hidden neuron out of the range it was fitted on, so there a function
-continues level, by one more ReLU at each end: the original stays inside, and so does not mind.
+By the paper's Theorem 4, a piecewise affine function is a sum of ReLUs, weighted by its changes of slope. Bounding is
+quicker with a table of pieces, so a form holds ``PiecewiseLinear`` bases. Files and hosts get ``Hinges``.
 """
 
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..bases.basis import Basis
 from ..bases.elementary import Hinges
-from ..clock import NEVER, Deadline
+from ..bases.piecewise_linear import PiecewiseLinear
+from ..memory import check_fits
+from ..network.edges import OutgoingEdges
 from ..network.graph import Network
 from ..network.nodes import Curves, Layer, Linear, Node
+from ..network.nodes.normalisation import normalisations
+from ..network.operators import Diagonal, Operator
+from ..network.sparse import Sparse
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING, UNDERFLOW, float32_hull
-from ..propagation.methods import IBP, relax
-from .certificates import by_reader, compact, hinge_errors
-from .error_bounds import deviations, error_radius
-from .planning import Breakpoints
 
-_EXACT = 1e-9  # of a neuron's magnitude: an error this small is rounding, and needs no level continuation
+_Kind = TypeVar("_Kind", bound=Basis)
+
+
+class Replacement(NamedTuple):
+    """What stands for the curves that leave one node."""
+
+    basis: PiecewiseLinear
+    #: For each reader.
+    operators: Mapping[int, Operator | Tensor]
+    #: [neuron, edge] bounds on curve − replacement.
+    error: Interval
 
 
 class Gates(NamedTuple):
@@ -34,19 +47,125 @@ class Gates(NamedTuple):
     weights: dict[int, Tensor]
 
 
-def relu_network(network: Network, chosen: dict[int, Breakpoints], deadline: Deadline = NEVER) -> Network:
-    """Replace the curves of a network without products by functions with the ``chosen`` breakpoints."""
-    nodes: list[Node] = [replace(node, limits=None) for node in network.nodes[:1]]
-    layers = {index: replace(layer, curves=(), limits=None) for index, layer in network.layers.items()}
-    for index in range(len(network.nodes)):
-        deadline.check()
-        if index > 0:
-            nodes.append(_centred(layers[index]))
-        if index in chosen:
-            drift = deviations(Network(tuple(nodes)))[-1].to(network.device)
-            exact = bool((drift <= _EXACT * (1 + chosen[index].points.abs().amax(-1))).all())
-            _replace_edges(network, index, chosen[index], layers, level=not exact)
+def exact_nodes(network: Network) -> set[int]:
+    """The nodes of its normalisations."""
+    return {part for index, (_, _, parts) in normalisations(network.nodes).items() for part in (index, *parts)}
+
+
+def edges_where(network: Network, wanted: Callable[[int, Curves], bool]) -> dict[int, OutgoingEdges]:
+    """``Network.outgoing`` for some of the terms, which are chosen by their node's position and themselves."""
+    terms = [(index, term) for index, node in enumerate(network.nodes) for term in node.curves if wanted(index, term)]
+    sources = sorted({term.source for _, term in terms})
+    return {source: OutgoingEdges([pair for pair in terms if pair[1].source == source]) for source in sources}
+
+
+def pieces_of(form: Network) -> dict[int, tuple[PiecewiseLinear, OutgoingEdges]]:
+    """By the node that they read."""
+    found = edges_where(form, lambda _, term: isinstance(term.basis, PiecewiseLinear))
+    return {source: (_only(edges, PiecewiseLinear), edges) for source, edges in found.items()}
+
+
+def has_only_relus(network: Network) -> bool:
+    bases = (basis for edges in network.outgoing.values() for basis in edges.bases)
+    return network.only_layers and all(isinstance(basis, PiecewiseLinear) for basis in bases)
+
+
+def count_relus(form: Network) -> int:
+    return sum(int(basis.used.sum()) for basis, _ in pieces_of(form).values())
+
+
+def replaced(
+    network: Network,
+    edges: Mapping[int, OutgoingEdges],
+    replacements: Mapping[int, Replacement],
+    exact: Collection[int],
+) -> Network:
+    """The form with ``replacements`` for the ``edges``. The ``exact`` nodes stay as they are.
+
+    The middle of each layer's error goes into its bias, which halves a one-sided error.
+    """
+    nodes = [node if index in exact else replace(node, limits=None) for index, node in enumerate(network.nodes)]
+    sums = {source: [edges[source].collect(side) for side in own.error] for source, own in replacements.items()}
+    for index, layer in network.layers.items():
+        sources = [source for source, own in replacements.items() if index in own.operators]
+        if index in exact or not (sources or layer.error):
+            continue
+        (lower, upper), sizes = layer.error or (0 * layer.bias, 0 * layer.bias), layer.bias.abs()
+        for source in sources:
+            lower, upper = lower + sums[source][0][index], upper + sums[source][1][index]
+            sizes = sizes + edges[source].neurons * edges[source].collect(replacements[source].error.magnitude)[index]
+        error = Interval(lower, upper)
+        radius = error.width / 2 + ROUNDING * (sizes + error.magnitude) + UNDERFLOW
+        curves = [term for term in layer.curves if term.source not in sources]
+        curves += [
+            Curves(source, replacements[source].basis, replacements[source].operators[index]) for source in sources
+        ]
+        nodes[index] = Layer(
+            layer.bias + error.middle, layer.linear, tuple(curves), Interval(-radius, radius), label=layer.label
+        )
     return Network(tuple(nodes))
+
+
+def of_edges(edges: OutgoingEdges, own: PiecewiseLinear) -> tuple[PiecewiseLinear, dict[int, Operator | Tensor]]:
+    """A basis and operators that give each of the ``edges`` its ``own`` function, without rounding.
+
+    The basis is those functions, or their ReLUs with 1 and z, whichever are fewer.
+    """
+    neurons, count, knots = own.hinges.shape
+    if knots + 2 <= count:
+        weights = torch.cat([own.offset.unsqueeze(-1), own.slope.unsqueeze(-1), own.hinges], -1)
+        parts = torch.diag_embed(weights.ne(0).any(1).double())
+        own = PiecewiseLinear(own.knots, parts[..., 0], parts[..., 1], parts[..., 2:])
+    else:
+        weights = torch.eye(count, dtype=own.knots.dtype, device=own.knots.device).expand(neurons, -1, -1)
+    operators: dict[int, Operator | Tensor] = {}
+    for reader, part in edges.by_reader(weights).items():
+        weight, rows, old = part.transpose(0, 1), edges.rows[reader].T, edges.operators[reader]
+        kernels = torch.arange(rows.numel(), device=rows.device).view(rows.shape)
+        operators[reader] = Sparse(rows, kernels, weight.flatten(0, 1), old.shape[0]) if old.is_local else weight
+    return own, operators
+
+
+def from_hinges(network: Network) -> Network:
+    """The form that equals a network with ``Hinges``, whose knots are sorted."""
+    nodes = list(network.nodes)
+    for source, edges in edges_where(network, lambda _, term: isinstance(term.basis, Hinges)).items():
+        old = _only(edges, Hinges)
+        zeros = edges.by_edge.new_zeros(edges.by_edge.shape[:2])
+        basis, operators = of_edges(edges, PiecewiseLinear(old.knots, zeros, zeros, edges.by_edge))
+        for reader, operator in operators.items():
+            nodes[reader] = _swapped(nodes[reader], old, Curves(source, basis, operator))
+    return network.with_nodes(nodes)
+
+
+def to_hinges(form: Network, sources: Collection[int] | None = None) -> Network:
+    """Multiply out the curves that leave the ``sources``, or all, into dense weights on ``Hinges`` and linear terms.
+
+    A form's errors cover the rounding of that.
+    """
+    nodes = list(form.nodes)
+    for source, (basis, edges) in pieces_of(form).items():
+        if sources is not None and source not in sources:
+            continue
+        check_fits(3 * edges.outputs * basis.knots.numel(), "dense weights for these ReLUs", "restrict the abstraction")
+        hinges = Hinges(basis.knots)
+        for reader, weight in edges.weights.items():
+            slopes, changes = (weight * basis.slope).sum(-1), (weight.transpose(0, 1) @ basis.hinges).transpose(0, 1)
+            layer = _swapped(nodes[reader], basis, *[Curves(source, hinges, changes)] * bool(basis.used.any()))
+            linear = (*layer.linear, Linear(source, slopes)) if slopes.any() else layer.linear
+            nodes[reader] = replace(layer, bias=layer.bias + weight.flatten(1) @ basis.offset.flatten(), linear=linear)
+    return form.with_nodes(nodes)
+
+
+def gates(network: Network) -> dict[int, Gates]:
+    """The ReLUs of a network's ``Hinges``, by the node they read."""
+    result = {}
+    for source, edges in edges_where(network, lambda _, term: isinstance(term.basis, Hinges)).items():
+        used = edges.by_edge.ne(0).any(1)
+        if used.any():
+            weights = {reader: weight[:, used] for reader, weight in edges.weights.items()}
+            result[source] = Gates(used.nonzero()[:, 0], _only(edges, Hinges).knots[used], weights)
+    return result
 
 
 def clamped(form: Network, bounds: Interval) -> Network:
@@ -54,106 +173,18 @@ def clamped(form: Network, bounds: Interval) -> Network:
     behaviour.
     """
     knots, zeros = torch.stack(float32_hull(bounds), 1), torch.zeros_like(bounds.lower)
-    clamp = Curves(len(form.nodes) - 1, Hinges(knots), torch.diag(zeros + 1).unsqueeze(-1) * zeros.new_tensor([1, -1]))
+    changes = zeros.new_tensor([1, -1]).expand(len(knots), 1, 2)
+    basis = PiecewiseLinear(knots, zeros[:, None], zeros[:, None], changes)
+    clamp = Curves(len(form.nodes) - 1, basis, Diagonal(zeros[:, None] + 1))
     return form.with_nodes([*form.nodes, Layer(knots[:, 0], (), (clamp,), Interval(zeros, zeros), label="the clamp")])
 
 
-def gates(network: Network) -> dict[int, Gates]:
-    """The ReLUs of a ReLU form, by the node they read."""
-    result = {}
-    for source, edges in network.outgoing.items():
-        (basis,) = edges.bases
-        assert isinstance(basis, Hinges)
-        used = torch.stack([weight.ne(0).any(0) for weight in edges.weights.values()]).any(0)
-        if used.any():
-            weights = {reader: weight[:, used] for reader, weight in edges.weights.items()}
-            result[source] = Gates(used.nonzero()[:, 0], basis.knots[used], weights)
-    return result
+def _swapped(node: Node, old: Basis, *new: Curves) -> Layer:
+    assert isinstance(node, Layer)
+    return replace(node, curves=(*(term for term in node.curves if term.basis is not old), *new))
 
 
-def in_float32(network: Network, domain: Interval) -> Network:
-    """Round every number of a ReLU form to float32, and widen its errors to cover that on ``domain`` [1, inputs]."""
-    ranges = relax(network, float32_hull(domain), IBP, len(network.nodes) - 1).ranges
-    bases = {source: Hinges(_rounded(_knots(edges.bases[0]))) for source, edges in network.outgoing.items()}
-    nodes: list[Node] = [network.nodes[0]]
-    for layer in network.layers.values():
-        linear = tuple(Linear(term.source, _rounded(term.weight)) for term in layer.linear)
-        curves = tuple(Curves(term.source, bases[term.source], _rounded(term.weight)) for term in layer.curves)
-        moved = (layer.bias - _rounded(layer.bias)).abs()
-        for old, new in zip(layer.linear, linear, strict=True):
-            moved += (old.weight - new.weight).abs() @ ranges[old.source].magnitude[0]
-        for before, after in zip(layer.curves, curves, strict=True):
-            knots = _knots(after.basis)
-            height = (ranges[before.source].upper[0, :, None] - knots).relu()
-            shift = (knots - _knots(before.basis)).abs()
-            moved += ((before.weight - after.weight).abs() * height + before.weight.abs() * shift).sum((1, 2))
-        radius = error_radius(layer)
-        radius = torch.where(moved > 0, (radius + moved) * (1 + 1e-9), radius)
-        nodes.append(
-            Layer(_rounded(layer.bias), linear, curves, float32_hull(Interval(-radius, radius)), label=layer.label)
-        )
-    return Network(tuple(nodes))
-
-
-def _replace_edges(network: Network, source: int, chosen: Breakpoints, layers: dict[int, Layer], level: bool) -> None:
-    """Add the ReLU form of one node's outgoing curves to the ``layers`` that read it."""
-    edges = network.outgoing[source]
-    knots, weight = _hinges(chosen)
-    start = chosen.curves[..., 0]
-    error = hinge_errors(edges, knots, start, weight, network.describe(source))
-    first, bias = weight[..., 0], start
-    if not level:  # the first ReLU is always on, and the last never
-        bias = start - first * knots[:, :1]
-        noise = ROUNDING * len(knots) * (start.abs() + (first * knots[:, :1]).abs())
-        error = Interval(error.lower - noise, error.upper + noise)
-        weight = weight * ((knots > knots[:, :1]) & (knots < knots[:, -1:])).unsqueeze(1)
-    basis = Hinges(knots)
-    parts = [by_reader(edges, tensor) for tensor in (weight, first, bias, *error)]
-    for reader in edges.weights:
-        hinge, slope, constant, below, above = (part[reader] for part in parts)
-        layer = layers[reader]
-        linear = layer.linear if level else (*layer.linear, Linear(source, slope.T.contiguous()))
-        known = layer.error or Interval(0 * layer.bias, 0 * layer.bias)
-        noise = ROUNDING * layer.bias.abs()
-        layers[reader] = replace(
-            layer,
-            bias=layer.bias + constant.sum(0),
-            linear=linear,
-            curves=(*layer.curves, Curves(source, basis, hinge.transpose(0, 1).contiguous())),
-            error=Interval(known.lower + below.sum(0) - noise, known.upper + above.sum(0) + noise),
-        )
-
-
-def _hinges(chosen: Breakpoints) -> tuple[Tensor, Tensor]:
-    """The knots [neuron, knot] of all a neuron's curves, and each curve's changes of slope [neuron, out, knot]."""
-    points, curves, keep = chosen
-    knots, _ = compact(points, keep.any(1))
-    z, count = points.unsqueeze(1).expand_as(curves), points.shape[-1]
-    index = torch.arange(count, device=points.device)
-    before = index.where(keep, 0).cummax(-1).values.expand_as(curves)
-    after = index.where(keep, count - 1).flip(-1).cummin(-1).values.flip(-1).expand_as(curves)
-    # The piece to the right of a knot runs from the last breakpoint at or before it to the first one after it.
-    at = torch.searchsorted(points.contiguous(), knots.contiguous(), right=True).sub_(1).unsqueeze(1)
-    at = at.expand(-1, curves.shape[1], -1)
-    left, right = before.gather(-1, at), after.gather(-1, (at + 1).clamp(max=count - 1))
-    slopes = (curves.gather(-1, right) - curves.gather(-1, left)) / (z.gather(-1, right) - z.gather(-1, left))
-    slopes = slopes.nan_to_num_(0, 0, 0)
-    return knots, slopes.diff(prepend=torch.zeros_like(slopes[..., :1]))
-
-
-def _centred(layer: Layer) -> Layer:
-    """Move the middle of the error into the bias, which halves a one-sided error."""
-    if layer.error is None:
-        return layer
-    bias = layer.bias + layer.error.middle
-    radius = layer.error.width / 2 + ROUNDING * (bias.abs() + layer.error.magnitude) + UNDERFLOW
-    return replace(layer, bias=bias, error=Interval(-radius, radius))
-
-
-def _knots(basis: object) -> Tensor:
-    assert isinstance(basis, Hinges)
-    return basis.knots
-
-
-def _rounded(tensor: Tensor) -> Tensor:
-    return tensor.float().double()
+def _only(edges: OutgoingEdges, kind: type[_Kind]) -> _Kind:
+    (basis,) = edges.bases
+    assert isinstance(basis, kind)
+    return basis

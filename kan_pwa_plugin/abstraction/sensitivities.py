@@ -7,7 +7,6 @@ from ..network.graph import Network
 from ..propagation.backward import Objective, backward
 from ..propagation.methods import best_slopes
 from ..propagation.relaxation import Relaxation
-from .certificates import by_reader
 
 _CAUTION = 0.05
 _STEPS = 15
@@ -17,16 +16,15 @@ _MOST_OUTPUTS = 16
 def lipschitz_sensitivities(network: Network, slopes: dict[int, Tensor], weights: Tensor) -> list[Tensor]:
     """The paper's Theorem 1: [size] for each node, for the outputs weighted by ``weights`` [outputs].
 
-    ``slopes`` [neuron, out] bounds |ψ'| for the curves that leave each node. The network has no products.
+    ``slopes`` [neuron, edge] bounds |ψ'| for the curves that leave each node. The network has no products.
     """
     result = [weights.new_zeros(node.size) for node in network.nodes]
     result[-1] += weights
-    for index in range(len(result) - 1, 0, -1):
-        for term in network.layers[index].linear:
-            result[term.source] += result[index] @ term.weight.abs()
-        for source, edges in network.outgoing.items():
-            if index in edges.weights:
-                result[source] += by_reader(edges, slopes[source])[index] @ result[index]
+    for index in reversed(range(len(result))):
+        if index in network.outgoing:
+            result[index] += (slopes[index] * network.outgoing[index].spread(result)).sum(1)
+        for term in network.nodes[index].linear:
+            result[term.source] += term.operator.absolute.pull(result[index])
     return result
 
 

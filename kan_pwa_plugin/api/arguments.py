@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from ..attack.region import Polytope
 from ..errors import InputError
 from ..memory import check_fits
-from ..network.graph import LARGEST_INPUT, Network
-from ..numerics.interval import Interval
+from ..network.boxes import array as array
+from ..network.boxes import boxes as boxes
+from ..network.boxes import one_box as one_box
+from ..network.graph import Network
 from ..settings import SETTINGS
 
 
@@ -49,20 +50,6 @@ def subproblems(value: Any) -> int | None:
     return None if value is None else int(float(value))
 
 
-def array(name: str, value: Any) -> Tensor:
-    """Finite numbers of any shape, as a float64 tensor of our own on the CPU."""
-    try:
-        plain = value.detach().cpu().double().numpy() if isinstance(value, Tensor) else value
-        if plain is None or np.iscomplexobj(plain):
-            raise TypeError
-        result = np.array(plain, dtype=np.float64, order="C")
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"{name} must be a number or a regular array of real numbers") from None
-    if not np.isfinite(result).all():
-        raise InputError(f"{name} must be finite, and has NaN or infinite entries")
-    return torch.from_numpy(result)
-
-
 def device_of(name: Any) -> torch.device:
     if name == "auto":
         return torch.device("cuda", torch.cuda.current_device()) if torch.cuda.is_available() else torch.device("cpu")
@@ -83,29 +70,6 @@ def device_for(name: Any, network: Network, count: int, searching: bool) -> torc
     """The same, except that ``auto`` keeps small work on the CPU: ``count`` boxes, or a search's batches."""
     elements = network.widest * (SETTINGS.fewest_subproblems if searching else count)
     return torch.device("cpu") if name == "auto" and elements < SETTINGS.gpu_elements else device_of(name)
-
-
-def boxes(network: Network, lower: Any, upper: Any) -> tuple[Interval, bool]:
-    """Boxes [box, inputs], and whether the user gave them a batch axis."""
-    (low, low_batched), (high, high_batched) = _side(network, "lower", lower), _side(network, "upper", upper)
-    if low_batched and high_batched and len(low) != len(high):
-        raise InputError(f"lower has {len(low)} boxes and upper has {len(high)}")
-    if low.shape != high.shape:
-        low, high = (np.ascontiguousarray(side) for side in np.broadcast_arrays(low, high))
-    batched = low_batched or high_batched
-    if (low > high).any():
-        row, i = np.argwhere(low > high)[0].tolist()
-        where = f"input {i} of box {row}" if batched else f"input {i}"
-        raise InputError(f"lower is above upper at {where}: {low[row, i].item()!r} > {high[row, i].item()!r}")
-    return Interval(torch.from_numpy(low), torch.from_numpy(high)), batched
-
-
-def one_box(network: Network, lower: Any, upper: Any) -> Interval:
-    """[1, inputs]."""
-    box, _ = boxes(network, lower, upper)
-    if len(box.lower) > 1:
-        raise InputError(f"this takes one box, not a batch of {len(box.lower)}")
-    return box
 
 
 def specification(network: Network, outputs: Any, specs: Any, count: int) -> Tensor:
@@ -152,16 +116,3 @@ def polytope(network: Network, constraints: Any, device: torch.device, on_output
             f"{name} need A of shape [k, {size}] and b of shape [k], not {list(matrix.shape)} and {list(limit.shape)}"
         )
     return Polytope(matrix.to(device), limit.to(device)) if len(limit) else None
-
-
-def _side(network: Network, name: str, value: Any) -> tuple[NDArray[np.float64], bool]:
-    """In NumPy, whose calls cost less than those of torch: one small box is bounded in microseconds."""
-    side, single = array(name, value).numpy(), (network.input_shape, (network.inputs,))
-    if side.size and np.abs(side).max() > LARGEST_INPUT:
-        raise InputError(f"{name} must stay within ±{LARGEST_INPUT:g}")
-    if side.ndim == 0 or tuple(side.shape) in single:
-        return side.reshape(1, -1) + np.zeros(network.inputs), False
-    if tuple(side.shape[1:]) in single and len(side):
-        return side.reshape(len(side), -1), True
-    found = f"{len(side)} values" if side.ndim == 1 else f"shape {list(side.shape)}"
-    raise InputError(f"{name} has {found}, but the network has {network.inputs} inputs")

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..abstraction.abstraction import Abstraction, check_domain, form_of, network_in
-from ..abstraction.building import Recipe, build
+from ..abstraction.abstraction import Abstraction, build, check_domain, form_of, near, network_in
+from ..abstraction.building import Recipe
 from ..attack.region import Polytope, Region
 from ..branching.effort import Effort
 from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
@@ -144,7 +144,7 @@ def bounds(
         arguments.number("gap", gap),
         Solver(solver if method == "milp" else "highs", allow_gpu=str(device) != "cpu"),
         arguments.choice("formulation", formulation, tuple(FORMULATIONS)),
-        abstracted=isinstance(subject, Abstraction),
+        abstraction=subject if isinstance(subject, Abstraction) else None,
         max_subproblems=limit,
     )
     with stop_on_interrupt(), torch.no_grad(), closing(run.solver):
@@ -165,8 +165,8 @@ class _Run:
     gap: float
     solver: Solver
     formulation: str
-    #: Whether ``network`` is the ReLU form of an abstraction.
-    abstracted: bool
+    #: The abstraction whose form ``network`` is, if any.
+    abstraction: Abstraction | None
     max_subproblems: int | None
     notes: list[str] = field(default_factory=list)
 
@@ -203,7 +203,7 @@ class _Run:
             return tuple((side if batched else side[0]) + 0.0 for side in (low, sign * high))
 
         attained = places = None, None
-        if not self.abstracted and all(part.attained.numel() for part in found):
+        if self.abstraction is None and all(part.attained.numel() for part in found):
             attained, places = halves([part.attained for part in found], -1), halves([part.inputs for part in found], 1)
         if self.method in _ONE_PASS:
             status = "timeout" if deadline.passed else "done"
@@ -235,8 +235,11 @@ class _Run:
         return Region(box, self.polytope, inside)
 
     def _one_box(self, region: Region, specs: Tensor, deadline: Deadline) -> Extremes:
-        network = self.network
-        plan = self.recipe or (Recipe() if self.engine == "lirpa" and not self.abstracted else None)
+        network, abstracted = self.network, self.abstraction is not None
+        plan = self.recipe or (Recipe() if self.engine == "lirpa" and not abstracted else None)
+        if self.abstraction is not None and self.method == "milp":
+            small = near(self.abstraction, region.box, "lower" if self.engine == "lirpa" else "keep")
+            network = network_in(small).to(network.device)
         if plan is not None:
             with suppress(OutOfTime):
                 weighted = replace(plan, output_weights=specs.abs().sum(0) if specs.any() else None)
@@ -249,7 +252,7 @@ class _Run:
             return self._one_pass(network, region.box, specs[None], deadline)[0]
         search = Search(network, region, specs, self.gap, Effort(deadline, self.max_subproblems))
         found = search.branch() if self.method == "bab" else search.solve(self.solver, self.formulation)
-        if network is self.network:
+        if plan is None:
             return found
         # The search was on the abstraction; what the network itself attains at those inputs is what counts.
         values = self.network(found.inputs) @ _both(specs[None])[0].T
@@ -262,7 +265,7 @@ class _Run:
             return [Extremes(row, nothing, nothing, False, True) for row in least.unbind()]
         from ..lirpa.engine import lirpa_bounds
 
-        relu_form = self.abstracted or network is not self.network
+        relu_form = self.abstraction is not None or network is not self.network
         found, closed = lirpa_bounds(network, relu_form, box, self.polytope, specs, self.method, self.solver, deadline)
         return [Extremes.without_search(row, closed) for row in torch.cat([found.lower, -found.upper], 1)]
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from ..abstraction.abstraction import Abstraction, form_of
+from ..abstraction.abstraction import Abstraction, hinges_of
 from ..errors import InputError
 from ..loading import load
 from ..memory import check_fits, out_of_memory_as_error
@@ -71,7 +71,7 @@ def difference(model: Any, other: Any) -> Network:
         True
     """
     first, second = (
-        without_errors(form_of(own)) if isinstance(own, Abstraction) else own for own in map(load, (model, other))
+        without_errors(hinges_of(own)) if isinstance(own, Abstraction) else own for own in map(load, (model, other))
     )
     if (first.inputs, first.outputs) != (second.inputs, second.outputs):
         raise InputError(

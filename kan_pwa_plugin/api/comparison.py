@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..abstraction.abstraction import Abstraction, check_domain, network_in
-from ..abstraction.building import build
+from ..abstraction.abstraction import Abstraction, build, check_domain, network_in
 from ..clock import NEVER, Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import DomainError, InputError, SolverError
 from ..kernels.compilation import kernels

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from ..abstraction.abstraction import Abstraction, check_domain, form_of, network_in
-from ..abstraction.building import Recipe, build
+from ..abstraction.abstraction import Abstraction, build, check_domain, form_of, hinges_of, network_in
+from ..abstraction.building import Recipe
 from ..abstraction.composite import Composite
 from ..attack.region import Region
 from ..branching.effort import Effort
@@ -72,6 +72,7 @@ def abstract(
     output_weights: Any = None,
     device: str = "auto",
     tighten: float = 0,
+    products: str = "lower",
 ) -> Abstraction:
     """Replace every activation by a piecewise affine function and a certified error, on a box.
 
@@ -95,6 +96,8 @@ def abstract(
         output_weights: How much each output matters: a number for each, none negative and not all zero.
         device: ``"auto"`` (CUDA if torch has it), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
         tighten: Seconds to spend on a smaller ``error_bound``, by branch and bound on the difference from the network.
+        products: With ``"lower"``, products and normalisations become ReLUs too. ``"keep"`` leaves them exact, which
+            suits a large box behind a LayerNorm; ``restrict`` then lowers them on each query's box.
 
     Returns:
         An ``Abstraction`` that covers every behaviour of the network on the box.
@@ -120,7 +123,7 @@ def abstract(
     box = arguments.one_box(network, lower, upper)
     if isinstance(subject, Composite):
         check_domain(subject, box)
-    plan = recipe(network, pieces, budget, max_error, allocation, breakpoints, sensitivities, output_weights)
+    plan = recipe(network, pieces, budget, max_error, allocation, breakpoints, sensitivities, output_weights, products)
     place, seconds = arguments.device_of(device), arguments.number("tighten", tighten)
     with torch.no_grad():
         abstraction = build(network.to(place), box.to(place), plan)
@@ -136,7 +139,7 @@ def _tightened(network: Network, abstraction: Abstraction, seconds: float, place
     form, domain = form_of(abstraction), arguments.one_box(network, abstraction.lower, abstraction.upper)
     with stop_on_interrupt(), torch.no_grad(), suppress(DomainError):
         gap, specs = (
-            difference(network, without_errors(form)).to(place),
+            difference(network, without_errors(hinges_of(abstraction))).to(place),
             torch.eye(network.outputs, dtype=torch.float64),
         )
         search = Search(gap, Region(float32_hull(domain).to(place)), specs.to(place), 0.01, Effort(Deadline(seconds)))
@@ -154,6 +157,7 @@ def recipe(
     breakpoints: Any,
     sensitivities: Any,
     output_weights: Any,
+    products: Any = "lower",
 ) -> Recipe:
     """The options of :func:`abstract`, checked."""
     if sum(option is not None for option in (pieces, budget, max_error)) > 1:
@@ -165,6 +169,8 @@ def recipe(
     weights = None if output_weights is None else arguments.array("output_weights", output_weights)
     if weights is not None and (weights.shape != (network.outputs,) or (weights < 0).any() or not weights.any()):
         raise InputError(f"output_weights must be {network.outputs} numbers, none negative and not all zero")
+    if (breakpoints, products) == ("edge", "keep"):
+        raise InputError('products="keep" needs breakpoints="neuron"')
     usual = Recipe(sensitivities="lipschitz") if breakpoints == "edge" or max_error is not None else Recipe()
     return Recipe(
         None if pieces is None else float(pieces),
@@ -174,4 +180,5 @@ def recipe(
         arguments.choice("breakpoints", breakpoints or usual.breakpoints, ("neuron", "edge")),
         arguments.choice("sensitivities", sensitivities or usual.sensitivities, ("backward", "lipschitz")),
         weights,
+        arguments.choice("products", products, ("lower", "keep")),
     )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..abstraction.abstraction import Abstraction, check_domain, form_of
+from ..abstraction.abstraction import Abstraction, check_domain, form_of, keeps_products, near
 from ..errors import InputError
 from ..files import PathLike, atomic_path
 from ..loading import load
@@ -174,6 +174,9 @@ def encoded(
     form = form_of(abstraction)
     box = arguments.one_box(form, lower, upper)
     check_domain(abstraction, box)
+    if isinstance(subject, Abstraction):
+        small = near(subject, box)
+        abstraction, form = small if keeps_products(subject) else subject, form_of(small)
     with torch.no_grad():
         ranges = relax(form, box, CROWN, len(form.nodes)).ranges
         encoding = encode(form, ranges, exact_pieces(form, ranges), formulation)

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..abstraction.abstraction import Abstraction, form_of
-from ..abstraction.onnx_format import error_radii
+from ..abstraction.abstraction import Abstraction, check_only_relus, hinges_of
+from ..abstraction.onnx_graph import error_radii
 from ..errors import InputError
 from ..files import PathLike, write_bytes
 from ..properties.cases import Cases
@@ -38,11 +38,14 @@ def rewrite_property(abstraction: Abstraction, property: Any, path: PathLike) ->
     """
     if not isinstance(abstraction, Abstraction):
         raise InputError("rewrite_property needs an abstraction; make one with abstract()")
+    check_only_relus(abstraction, "rewrite_property")
     query = property_of(property)
     cases = Cases(query, abstraction)
     if cases.hull is None:
         raise InputError(f"the assertions of {query.name} contradict each other, so it is unsat for every network")
-    radii = [radius for layer in error_radii(form_of(abstraction, float32=True)).values() for radius in layer.tolist()]
+    radii = [
+        radius for layer in error_radii(hinges_of(abstraction, float32=True)).values() for radius in layer.tolist()
+    ]
     lower, upper = [*cases.hull[0].tolist(), *(-radius for radius in radii)], [*cases.hull[1].tolist(), *radii]
     heading = (
         f"; The first {abstraction.inputs} inputs are the network's, and the others are its abstraction's errors.\n"

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ..numerics.interval import Interval
 from ..numerics.interval_arithmetic import ARITHMETIC
-from ..numerics.range_max import RangeMax, rows_of
+from ..numerics.range_max import RangeMax, count_below, rows_of
 from .basis import Basis, PieceTable
 from .envelope import SAFETY, ranges_of
 from .expression import Expr, map_constants
@@ -142,12 +142,7 @@ class PiecewisePolynomial(Basis):
         return PieceTable(self.breaks, self.coefficients, self._bends, corners, floors)
 
     def _count(self, z: Tensor, *, right: bool) -> Tensor:
-        """How many breaks are below each of ``z`` [..., neuron, point], or with ``right`` not above it."""
-        if len(self.breaks) == 1:
-            return torch.bucketize(z.detach().contiguous(), self.breaks[0], right=right)
-        by_neuron = z.detach().expand(*z.shape[:-2], len(self.breaks), -1).movedim(-2, 0)
-        counts = torch.searchsorted(self.breaks, by_neuron.flatten(1).contiguous(), right=right)
-        return counts.reshape(by_neuron.shape).movedim(0, -2)
+        return count_below(self.breaks, z, right=right)
 
     def _values(self, z: Tensor, piece: Tensor) -> Tensor:
         distance = (z - rows_of(self._anchors, piece))[..., None, None]

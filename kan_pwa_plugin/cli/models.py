@@ -83,6 +83,7 @@ def inspect(model: str, plot: str | None, as_json: bool, reader: Reader, **setti
 @click.option(
     "--tighten", type=click.FloatRange(0), default=0, metavar="SECONDS", help="Time to spend on a smaller error bound."
 )
+@options.choice("--products", "lower keep", "Products and normalisations become ReLUs, or stay exact.", "lower")
 @options.choice("--errors", "node inputs", "Errors in a node of their own, or as extra inputs.", "node")
 @click.option(
     "--spec-output", metavar="FILE", help="With --errors inputs: the rewritten --spec.  [default: OUT.vnnlib]"
@@ -103,8 +104,10 @@ def abstract(
 ) -> None:
     """Write a ReLU network with certified errors.
 
-    It covers every behaviour of MODEL on the box. The default is 5 pieces per unit.
+    It covers every behaviour of MODEL on the box. The default is 5 pieces per unit. If MODEL is a saved abstraction,
+    it is restricted to the box, which drops the ReLUs that are stable there.
     """
+    from ..abstraction.abstraction import Abstraction
     from ..api import models
     from ..api.rewriting import rewrite_property
 
@@ -115,12 +118,13 @@ def abstract(
         check_output(written[1], output, *read)
     elif spec_output is not None:
         raise InputError("--spec-output needs --spec and --errors inputs")
-    network = models.network_of(reader.load(model), "abstract")
-    sides = box.sides(network)
-    weights = _weights(output_weights)
+    subject, weights = reader.load(model), _weights(output_weights)
     with stage("Abstracting"), atomic_path(output) as scratch:  # the graph appears only once its property has
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # they are said as notes
-            abstraction = models.abstract(network, *sides, output_weights=weights, **settings)
+            if type(subject) is Abstraction:
+                abstraction = _restricted(subject, box, settings | {"output_weights": weights})
+            else:
+                abstraction = models.abstract(subject, *box.sides(subject), output_weights=weights, **settings)
         abstraction.save(scratch, errors)
         notes = rewrite_property(abstraction, box.query, written[1]) if len(written) > 1 else ()
     say_notes([*abstraction.notes, *notes])
@@ -135,6 +139,13 @@ def abstract(
 # A picture is shaped by the very options of ``abstract``, less those about the files that it writes.
 _NOT_SHARED = {"output", "errors", "spec_output", *(option.name for option in inspect.params)}
 inspect.params[2:2] = [option for option in abstract.params if option.name not in _NOT_SHARED]
+
+
+def _restricted(abstraction: "Abstraction", box: Box, settings: dict[str, Any]) -> "Abstraction":
+    for name, value in settings.items():
+        if name not in ("products", "device") and value is not None and (name != "tighten" or value):
+            raise InputError(f"--{name.replace('_', '-')} needs the original network, and this is an abstraction")
+    return abstraction.restrict(*box.sides(abstraction), products=settings["products"])
 
 
 def _weights(text: str | None) -> Any:
@@ -195,7 +206,7 @@ def _show_assumptions(assumptions: tuple[str, ...]) -> None:
 
 def _abstraction_facts(abstraction: "Abstraction") -> dict[str, Any]:
     arrays = {name: getattr(abstraction, name).tolist() for name in ("lower", "upper", "error_bound")}
-    sizes = {"inputs": abstraction.inputs, "outputs": abstraction.outputs}
+    sizes = {"inputs": abstraction.inputs, "outputs": abstraction.outputs, "relus": abstraction.relus}
     return {"kind": "abstraction", **sizes, **arrays, **asdict(abstraction.summary)} | {
         "assumptions": abstraction.assumptions,
         "notes": abstraction.notes,
@@ -208,6 +219,7 @@ def _show_abstraction(facts: dict[str, Any]) -> None:
     show(f"Abstraction: {counted(facts['inputs'], 'input')}, {counted(facts['outputs'], 'output')}")
     show(f"Domain:      {ranges[0] + ' for every input' if len(set(ranges)) == 1 else _some(ranges)}")
     show(f"Pieces:      {facts['pieces']} in {counted(facts['units'], 'unit')}, breakpoints per {facts['breakpoints']}")
+    show(f"ReLUs:       {facts['relus']}")
     show(f"Allocation:  {facts['allocation']}, with {facts['sensitivities']} sensitivities")
     largest = f" (largest {above(max(errors), 4)})" if len(errors) > _LISTED else ""
     show(f"Error bound: {_some([above(error, 4) for error in errors])}{largest}")

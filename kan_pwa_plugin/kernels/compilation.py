@@ -13,6 +13,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from importlib import import_module, metadata
@@ -24,6 +25,7 @@ from ..progress import task
 from .layout import Lifted, Program, Work
 
 _LOADING_SECONDS = 2.0  # a call with less time than this leaves kernels on disk, since loading them takes part of it
+_BELLMAN_SECONDS = 5.0
 _COMPILING_SECONDS = 600  # after which a process that was compiling is taken for dead
 
 _PLAIN = ("__init__", "compilation", "program", "running")  # no machine code comes from these
@@ -36,6 +38,7 @@ class Kernels(NamedTuple):
 
 
 _loaded: list[Kernels | None] = []
+_bellman: list[Callable[..., None] | None] = []
 _lock = threading.Lock()
 
 
@@ -88,31 +91,47 @@ def _compile_elsewhere() -> None:
             threading.Thread(target=child.wait, daemon=True).start()
 
 
+def bellman_kernel(deadline: Deadline) -> Callable[..., None] | None:
+    """``kernels.bellman.tables``, which compiles in a few seconds, or None as for :func:`kernels`."""
+    if not _bellman and deadline.remaining > _BELLMAN_SECONDS:
+        with _lock:
+            _bellman.append((_jitted(["bellman.tables"], _bellman_signature) or [None])[0])
+    return _bellman[0] if _bellman else None
+
+
 def _load() -> Kernels | None:
+    compiled = _jitted(
+        ["entries.bound_boxes", "entries.bound_subproblems", "semidefinite.choose_parameters"], _signatures
+    )
+    if compiled is not None and os.access(folder(), os.W_OK):
+        (folder() / "ready").touch()
+    return None if compiled is None else Kernels(*compiled)
+
+
+def _jitted(names: list[str], signatures: Callable[[Any], list[tuple[Any, ...]]]) -> list[Any] | None:
     try:
         numba = import_module("numba")
     except ImportError:  # each release of Numba refuses any newer NumPy
         return None
     if numba.config.DISABLE_JIT:
         return None
-    entries, semidefinite, lanes = (
-        import_module(f"{__package__}.{name}") for name in ("entries", "semidefinite", "lanes")
-    )
-    functions = entries.bound_boxes, entries.bound_subproblems, semidefinite.choose_parameters
+    options = import_module(f"{__package__}.lanes").OPTIONS
+    functions = [getattr(import_module(f"{__package__}.{name.split('.')[0]}"), name.split(".")[1]) for name in names]
     before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder())
     try:
         with suppress(OSError):
             folder().mkdir(parents=True, exist_ok=True)
-        kept = os.access(folder(), os.W_OK)
-        compiled = [
-            numba.njit(signature, cache=kept, **lanes.OPTIONS)(function)
-            for function, signature in zip(functions, _signatures(numba.types), strict=True)
+        return [
+            numba.njit(signature, cache=os.access(folder(), os.W_OK), **options)(function)
+            for function, signature in zip(functions, signatures(numba.types), strict=True)
         ]
     finally:
         numba.config.CACHE_DIR = before
-    if kept:
-        (folder() / "ready").touch()
-    return Kernels(*compiled)
+
+
+def _bellman_signature(types: Any) -> list[tuple[Any, ...]]:
+    real = types.float64
+    return [(real[:, :, ::1], real[:, :, :, ::1], types.boolean, real[:, :, ::1], real[:, ::1], types.int16[:, :, ::1])]
 
 
 def _signatures(types: Any) -> list[tuple[Any, ...]]:

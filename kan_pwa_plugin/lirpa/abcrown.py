@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..abstraction.abstraction import Abstraction, check_domain, network_in
+from ..abstraction.abstraction import Abstraction, check_domain, near, network_in
 from ..errors import InputError, MissingDependencyError
 from ..loading import load
 from ..numerics.interval import Interval
@@ -51,4 +51,7 @@ def abcrown_loader(file_root: str, onnx_path: str, vnnlib_path: str) -> tuple[nn
             raise InputError(f"{vnnlib_path} has {len(ends)} inputs, but the network has {network.inputs}")
         if isinstance(model, Abstraction):  # exactly, before the box is rounded to α,β-CROWN's floating type
             check_domain(model, Interval(ends[None, :, 0], ends[None, :, 1]))
+    if isinstance(model, Abstraction) and cases:
+        ends = torch.tensor([ranges for ranges, _ in cases], dtype=torch.float64)
+        model = near(model, Interval(ends[..., 0], ends[..., 1]))
     return to_module(model, native=prepare(model)), (-1, network.inputs), cases

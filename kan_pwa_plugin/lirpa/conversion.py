@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..abstraction.abstraction import Abstraction, form_of
+from ..abstraction.abstraction import Abstraction, form_of, hinges_of, keeps_products
 from ..abstraction.building import DEFAULT_PIECES
 from ..errors import InputError
 from ..formats.modules.live import LiveReader
@@ -14,7 +14,7 @@ from ..network.graph import Network
 from ..numerics.interval import Interval
 from .host import register
 from .network_module import NetworkModule, Plan, check_unperturbed
-from .relu_module import ReluModule
+from .relu_module import ReluModule, WithinDomain
 from .tensors import outside_inference_mode
 
 
@@ -86,4 +86,7 @@ def to_module(
         own = copy.deepcopy(model)  # it may have been loaded, or first used, in inference mode
         return NetworkModule(own, dtype, Plan(own, milp_pieces, native)).eval()
     domain = Interval(torch.from_numpy(model.lower)[None], torch.from_numpy(model.upper)[None])
-    return ReluModule(form_of(model, float32=dtype == torch.float32), domain, dtype).eval()
+    if keeps_products(model):
+        own = copy.deepcopy(form_of(model))
+        return WithinDomain(NetworkModule(own, dtype, Plan(own, milp_pieces)), domain, dtype).eval()
+    return ReluModule(hinges_of(model, float32=dtype == torch.float32), domain, dtype).eval()

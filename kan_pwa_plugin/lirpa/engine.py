@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from ..abstraction.building import DEFAULT_PIECES
+from ..abstraction.relu_form import has_only_relus, to_hinges
+from ..abstraction.restriction import restricted
 from ..attack.region import Polytope
 from ..clock import NEVER, Deadline, OutOfTime
 from ..errors import InputError, SolverError
@@ -49,8 +51,9 @@ def lirpa_bounds(
     size = 1 if method == "milp" else max(1, _BASIS_VALUES // network.widest)
     parts, closed = [], method == "milp"
     with _host_settings():
-        if relu_form:
-            host = _Host(ReluModule(network, hull(box), torch.float64), box)
+        if relu_form and has_only_relus(network):
+            small = to_hinges(restricted(network, hull(box)))
+            host = _Host(ReluModule(small, hull(box), torch.float64), box)
         else:
             host = _Host(NetworkModule(network, torch.float64, Plan(network, DEFAULT_PIECES)), box)
         for start in range(0, len(both), size):

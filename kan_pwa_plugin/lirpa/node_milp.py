@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..abstraction.building import table_length, univariate
+from ..abstraction.building import univariate
 from ..abstraction.certificates import Pieces, compact, interpolate
 from ..abstraction.knapsack import knapsack
-from ..abstraction.planning import Plan
+from ..abstraction.planning import Plan, table_length
 from ..milp.encoding import encode, exact_pieces
 from ..milp.gurobi import add_to
 from ..numerics.interval import Interval

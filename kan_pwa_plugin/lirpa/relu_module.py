@@ -73,6 +73,24 @@ class ReluModule(nn.Module):
         return super()._apply(fn, recurse)
 
 
+class WithinDomain(nn.Module):
+    """A module whose bounds hold only on ``domain`` [1, inputs]: an abstraction that kept its products."""
+
+    def __init__(self, module: nn.Module, domain: Interval, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.module, self._bits, self.anchor = module, torch.finfo(dtype).bits, anchor(dtype, domain.lower.device)
+        self.lower, self.upper = (frozen(side[0], dtype) for side in round_outward(domain, dtype))
+        self._identity = identity_of(self._bits, list(domain))
+        self.identity = identity_buffer(self._identity, domain.lower.device)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = flat(x, len(self.lower))
+        if torch.jit.is_tracing():
+            x = _Domain.apply(x, self.lower, self.upper, self.identity, self.anchor, self._bits, self._identity)
+        y: Tensor = self.module(x)
+        return y
+
+
 def check_precision(dtype: torch.dtype, bits: int) -> None:
     """Refuse to round the weights further than the errors allow for."""
     if torch.finfo(dtype).bits < bits:

@@ -16,14 +16,15 @@ share. A curve with values v_k at the knots, and errors within [below_k, above_k
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..abstraction.certificates import Pieces, compact, edge_weights, interpolate
+from ..abstraction.certificates import Pieces, compact, interpolate
+from ..bases.elementary import Hinges
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..propagation.grids import grid
@@ -37,7 +38,7 @@ class Encoding(NamedTuple):
 
 
 class _Features(NamedTuple):
-    """The functions that leave a node, as v_0 + coefficients [neuron, out, piece] · variables [neuron, piece]."""
+    """The functions that leave a node, as v_0 + coefficients [neuron, edge, piece] · variables [neuron, piece]."""
 
     columns: Indices
     coefficients: Floats
@@ -61,7 +62,8 @@ def encode(
     for index, layer in network.layers.items():
         rows = Rows(layer.size).shift(_array(layer.bias)).add_each(-1.0, nodes[index])
         for term in layer.linear:
-            rows.add_linear(_array(term.weight), nodes[term.source])
+            row, neuron, weight = map(_array, term.operator.entries(term.operator.shape[1]))
+            rows.add_entries(row, weight[:, 0], Scaled(*(part[neuron] for part in nodes[term.source])))
         sums[index] = rows, rows.copy()
         for side, end in zip(sums[index], layer.error or (), strict=False):
             side.shift(_array(end))
@@ -71,12 +73,13 @@ def encode(
         passed = builder.variables(real[:, 1:], binary=np.arange(1, real.shape[1]) % stride == 0)
         features = FORMULATIONS[formulation](builder, nodes[source], knots, values, passed)
         start = 0
-        for reader, weight in edges.weights.items():
-            out, row = slice(start, start + len(weight)), np.arange(len(weight))[None, :, None]
+        for reader, fed in edges.rows.items():
+            out, row = slice(start, start + fed.shape[1]), _array(fed)
             for side, errors in zip(sums[reader], pieces[source].error, strict=True):
                 error = _array(errors)[:, out]
-                side.shift(values[:, out, 0]).add(row, features.columns[:, None], features.coefficients[:, out])
-                side.shift(error[..., 0]).add(row, passed[:, None], np.diff(error))
+                side.shift_at(row, values[:, out, 0]).shift_at(row, error[..., 0])
+                side.add(row[..., None], features.columns[:, None], features.coefficients[:, out])
+                side.add(row[..., None], passed[:, None], np.diff(error))
             start = out.stop
     for least, most in sums.values():
         builder.require(least, upper=0.0)
@@ -89,10 +92,9 @@ def exact_pieces(network: Network, ranges: list[Interval]) -> dict[int, Pieces]:
     result = {}
     for source, edges in network.outgoing.items():
         points = grid(edges, ranges[source], 0)[0]
-        kinks = torch.cat([basis.kinks.expand(len(points), -1) for basis in edges.bases if basis.kinks is not None], 1)
         keep = torch.ones_like(points, dtype=torch.bool)
-        if kinks.shape[1] == edges.size:  # one kink a function: those that no curve uses need no binary
-            used = kinks.where(edge_weights(edges).ne(0).any(1), torch.inf).sort(-1).values
+        if len(edges.bases) == 1 and isinstance(edges.bases[0], Hinges):  # those that no curve uses need no binary
+            used = edges.bases[0].knots.where(edges.by_edge.ne(0).any(1), torch.inf).sort(-1).values
             inner = points[:, 1:-1].contiguous()
             keep[:, 1:-1] = used.gather(-1, torch.searchsorted(used, inner).clamp(max=edges.size - 1)) == inner
         result[source] = interpolate(edges, compact(points, keep)[0], network.describe(source))
@@ -138,5 +140,5 @@ def _real(knots: Floats) -> NDArray[np.bool_]:
     return knots[:, :-1] < knots[:, -1:]
 
 
-def _array(tensor: Tensor) -> Floats:
+def _array(tensor: Tensor) -> NDArray[Any]:
     return tensor.detach().cpu().numpy()

@@ -80,6 +80,16 @@ class Rows:
         self.add(np.arange(len(weight))[:, None], source.columns, weight * source.scale)
         return self.shift((weight * source.offset).T)
 
+    def shift_at(self, rows: Indices, terms: Floats) -> "Rows":
+        """Add each constant to its row."""
+        self.constant += np.bincount(rows.ravel(), terms.ravel(), len(self.constant))
+        self.size += np.bincount(rows.ravel(), np.abs(terms).ravel(), len(self.constant))
+        return self
+
+    def add_entries(self, rows: Indices, factors: Floats, source: Scaled) -> "Rows":
+        """Add a multiple of each quantity to its row."""
+        return self.add(rows, source.columns, factors * source.scale).shift_at(rows, factors * source.offset)
+
     def add_each(self, factor: ArrayLike, source: Scaled) -> "Rows":
         """Add one quantity to each row."""
         self.add(np.arange(len(self.constant)), source.columns, np.multiply(factor, source.scale))

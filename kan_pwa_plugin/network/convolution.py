@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .operators import Operator, Patches, distinct_in_rows
-from .sparse import Sparse
+from .sparse import Sparse, rank_in_group
 
 _WINDOW_ELEMENTS = 2**21  # of the windows that are written out at one time
 
@@ -34,7 +34,7 @@ class Windows:
         """[use, neuron] each neuron's positions in ``neurons``, flattened, and then −1."""
         neurons, order = self.neurons.flatten().sort(stable=True)
         neurons, order = neurons[neurons < self.count], order[neurons < self.count]
-        rank = torch.arange(len(neurons), device=neurons.device) - torch.searchsorted(neurons, neurons)
+        rank = rank_in_group(neurons)
         return neurons.new_full((int(rank.max()) + 1, self.count), -1).index_put_((rank, neurons), order)
 
     def same(self, other: "Windows") -> bool:

@@ -7,6 +7,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from ..bases.basis import Basis
 from .operators import Operator
 from .terms import Curves
 
@@ -22,6 +23,7 @@ class OutgoingEdges:
         self.operators: dict[int, Operator] = {
             reader: self._joined([term for index, term in terms if index == reader]) for reader in dict(terms)
         }
+        self.neurons = terms[0][1].operator.shape[1] // terms[0][1].basis.size
         #: How many sums the curves feed.
         self.outputs = sum(operator.shape[0] for operator in self.operators.values())
 
@@ -42,6 +44,32 @@ class OutgoingEdges:
     def weights(self) -> dict[int, Tensor]:
         """The operators as dense tensors [out, neuron, basis]."""
         return {reader: operator.dense().unflatten(1, (-1, self.size)) for reader, operator in self.operators.items()}
+
+    @cached_property
+    def by_edge(self) -> Tensor:
+        """[neuron, edge, basis] the weights of all the readers' edges in turn. No operator is made dense for it."""
+        return torch.cat([own.edges(self.neurons).transpose(0, 1) for own in self.operators.values()], 1)
+
+    @cached_property
+    def rows(self) -> dict[int, Tensor]:
+        """For each reader, [neuron, edge] the entry that each edge feeds."""
+        return {reader: own.edge_rows(self.neurons).T for reader, own in self.operators.items()}
+
+    def by_reader(self, values: Tensor, axis: int = 1) -> dict[int, Tensor]:
+        """Part the edge axis among the readers."""
+        return dict(zip(self.rows, values.split([own.shape[1] for own in self.rows.values()], axis), strict=True))
+
+    def collect(self, values: Tensor) -> dict[int, Tensor]:
+        """Add up values [..., neuron, edge] for each reader's entries: [..., out]."""
+        return {reader: self.operators[reader].collect(own.mT) for reader, own in self.by_reader(values, -1).items()}
+
+    def spread(self, values: Sequence[Tensor], neurons: slice = slice(None)) -> Tensor:
+        """For ``values`` [..., size] of every node: that of the entry which each edge feeds, [..., neuron, edge]."""
+        return torch.cat([values[reader][..., rows[neurons]] for reader, rows in self.rows.items()], -1)
+
+    def with_basis(self, basis: Basis) -> "OutgoingEdges":
+        """The same weights on other functions, as many as all the present ones."""
+        return OutgoingEdges([(reader, Curves(0, basis, own)) for reader, own in self.operators.items()])
 
     def values(self, z: Tensor) -> Tensor:
         """[..., neuron, point] -> [..., neuron, basis, point]."""

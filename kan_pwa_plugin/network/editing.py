@@ -7,7 +7,6 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from ..memory import check_fits
 from ..numerics.interval import Interval
 from .graph import Network
 from .nodes import Input, Layer, Linear, Node
@@ -45,10 +44,6 @@ def with_outputs(network: Network, ranges: list[Interval], index: int, specs: Te
 
 def as_layers(network: Network, ranges: list[Interval]) -> Network:
     """A network of layers that covers this one on the box where ``ranges`` [1, size] hold. They become its limits."""
-    # A product of n entries becomes dense layers of about 10 n² weights, and each gets a few pieces.
-    squares = sum(node.size**2 for node in network.nodes if not node.is_affine)
-    advice = "they grow as the square of a normalisation's width, so bound the network itself, by any method but milp"
-    check_fits(60 * squares, "the dense layers of an abstraction or a MILP", advice)
     nodes: list[Node] = [network.nodes[0]]
     position = [0]
     for node, bounds in zip(network.nodes[1:], ranges[1:], strict=True):

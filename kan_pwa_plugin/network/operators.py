@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
 from ..memory import check_fits
 
@@ -92,6 +92,16 @@ class Operator(ABC):
         rows that each feeds.
         """
         return self.dense().unflatten(1, (neurons, -1))
+
+    def edge_rows(self, neurons: int) -> Tensor:
+        """[edge, neuron] the row that each of the :meth:`edges` feeds."""
+        return torch.arange(self.shape[0], device=self.weight.device).unsqueeze(1).expand(-1, neurons)
+
+    def entries(self, neurons: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The :meth:`edges` that are not zero: their rows and neurons [entry], and their weights [entry, basis]."""
+        weights = self.edges(neurons)
+        edge, neuron = weights.ne(0).any(-1).nonzero().T
+        return self.edge_rows(neurons)[edge, neuron], neuron, weights[edge, neuron]
 
     def collect(self, values: Tensor) -> Tensor:
         """Add up a value for each of the :meth:`edges`, by row: [..., edge, neuron] -> [..., rows]."""
@@ -176,6 +186,9 @@ class Diagonal(Operator):
 
     def edges(self, neurons: int) -> Tensor:
         return self.weight.reshape(-1, *self.weight.shape[-2:])
+
+    def edge_rows(self, neurons: int) -> Tensor:
+        return self.row_groups.view(-1, neurons)
 
     def collect(self, values: Tensor) -> Tensor:
         return values.flatten(-2)
@@ -301,6 +314,10 @@ class Selection(Operator):
 
     def pull(self, multiplier: Tensor) -> Tensor:
         return multiplier.new_zeros(*multiplier.shape[:-1], self.shape[1]).index_add(-1, self.weight, multiplier)
+
+    def entries(self, neurons: int) -> tuple[Tensor, Tensor, Tensor]:
+        block = self.shape[1] // neurons
+        return self.row_groups[:, 0], self.weight // block, one_hot(self.weight % block, block).double()
 
     def power(self, exponent: int) -> Self:
         return self

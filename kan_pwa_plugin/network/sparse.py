@@ -58,7 +58,7 @@ class Sparse(Operator):
         edge, neuron = self.weight.ne(0).any(1)[self.kernels].nonzero().T
         rows, order = self.rows[edge, neuron].sort(stable=True)
         edge, neuron = edge[order], neuron[order]
-        rank = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
+        rank = rank_in_group(rows)
         count = int(rank.max()) + 1 if len(rank) else 1
         neurons = rows.new_zeros(self.shape[0], 1).index_put_((rows[rank == 0],), neuron[rank == 0, None])
         weights = self.weight.new_zeros(self.shape[0], count, self.weight.shape[1])
@@ -77,6 +77,9 @@ class Sparse(Operator):
 
     def edges(self, neurons: int) -> Tensor:
         return self.weight[self.kernels]
+
+    def edge_rows(self, neurons: int) -> Tensor:
+        return self.rows
 
     def collect(self, values: Tensor) -> Tensor:
         return values.new_zeros(*values.shape[:-2], self.shape[0]).index_add(
@@ -106,6 +109,25 @@ class Sparse(Operator):
 
     def with_weight(self, weight: Tensor) -> Self:
         return type(self)(self.rows.to(weight.device), self.kernels.to(weight.device), weight, self.shape[0])
+
+
+def from_entries(rows: Tensor, neurons: Tensor, weights: Tensor, shape: tuple[int, int]) -> Operator:
+    """The operator with these ``Operator.entries``, and with ``shape`` rows and neurons."""
+    outputs, count = shape
+    if outputs % count == 0 and torch.equal(neurons, rows % count) and len(rows.unique()) == len(rows):
+        blocks = weights.new_zeros(outputs, weights.shape[1]).index_put_((rows,), weights)
+        return Diagonal(blocks if outputs == count else blocks.unflatten(0, (-1, count)))
+    neurons, order = neurons.sort(stable=True)
+    edge = rank_in_group(neurons)
+    kernels = rows.new_full((int(edge.max()) + 1 if len(edge) else 1, count), len(rows)).index_put_(
+        (edge, neurons), order
+    )
+    return Sparse(pad(rows, (0, 1))[kernels], kernels, pad(weights, (0, 0, 0, 1)), outputs)
+
+
+def rank_in_group(ordered: Tensor) -> Tensor:
+    """For each entry of a sorted vector, how many equal ones come before it."""
+    return torch.arange(len(ordered), device=ordered.device) - torch.searchsorted(ordered, ordered)
 
 
 def _on(device: torch.device, matrix: sparse.csr_array) -> Tensor:

@@ -1,4 +1,4 @@
-"""Maxima over runs of consecutive entries, in constant time."""
+"""Runs of consecutive entries in each neuron's table: finding them, and their maxima in constant time."""
 
 from typing import NamedTuple, Self
 
@@ -43,3 +43,19 @@ def rows_of(table: Tensor, index: Tensor, neurons: Tensor | None = None) -> Tens
         neurons = torch.arange(len(table), device=table.device) if neurons is None else neurons
         index = index + neurons[:, None] * table.shape[1]
     return table.flatten(0, 1).index_select(0, index.flatten()).unflatten(0, index.shape)
+
+
+def count_below(ordered: Tensor, z: Tensor, *, right: bool) -> Tensor:
+    """How many of ``ordered`` [neuron or 1, entry] are below each of ``z`` [..., neuron, point], or with ``right`` not
+    above it.
+    """
+    if len(ordered) == 1:
+        return torch.bucketize(z.detach().contiguous(), ordered[0], right=right)
+    by_neuron = z.detach().expand(*z.shape[:-2], len(ordered), -1).movedim(-2, 0)
+    counts = torch.searchsorted(ordered.contiguous(), by_neuron.flatten(1).contiguous(), right=right)
+    return counts.reshape(by_neuron.shape).movedim(0, -2)
+
+
+def run_between(first: Tensor, last: Tensor) -> Tensor:
+    """[..., step] the positions from ``first`` to ``last`` [..., 1], padded by repeating the last."""
+    return (first + torch.arange(max(0, int((last - first).max())) + 1, device=first.device)).minimum(last)

@@ -5,7 +5,10 @@ from torch import Tensor
 
 from ..network.edges import OutgoingEdges
 from ..numerics.interval import Interval
+from ..numerics.range_max import count_below, rows_of, run_between
 from ..settings import SETTINGS
+
+_FEW_KINKS = 16
 
 
 class Spacing:
@@ -49,7 +52,7 @@ class Spacing:
         Boxes with fewer ``cells`` [box] repeat a point, so that a box's grid does not depend on its companions.
         """
         lower, upper = (side.unsqueeze(-1) for side in self._bounds)
-        inner = [kink.expand(*lower.shape[:2], -1) for kink in self._kinks if kinks]
+        inner = [_near(kink, lower, upper) for kink in self._kinks if kinks]
         if self.curved:
             steps = torch.arange(int(cells.max()) + 1, dtype=lower.dtype, device=lower.device)
             fractions = (steps / cells.reshape(-1, 1, 1)).clamp(max=1)
@@ -57,6 +60,15 @@ class Spacing:
             inner.append(even if self._reach is None else self._reach * torch.sinh(even / self._reach))
         points = torch.cat([lower, *inner, upper], -1).clamp_(lower, upper)
         return points.sort(-1).values if self._kinks or self._reach is not None else points
+
+
+def _near(kinks: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """[box, neuron, kink] with every kink that lies in a range. Of many kinks, most others are left out."""
+    if kinks.shape[1] <= _FEW_KINKS:
+        return kinks.expand(*lower.shape[:2], -1)
+    kinks = kinks.sort().values
+    first, end = count_below(kinks, lower, right=True), count_below(kinks, upper, right=False)
+    return rows_of(kinks, run_between(first, end - 1).clamp(0, kinks.shape[1] - 1))
 
 
 def grid(edges: OutgoingEdges, bounds: Interval, density: float) -> Tensor:

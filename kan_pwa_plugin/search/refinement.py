@@ -49,7 +49,7 @@ class Refinement:
         self._linear = self._network.piecewise_linear
         # Without its binaries, only the incremental formulation is still the convex hull.
         self._parts = SETTINGS.parts_per_piece if formulation == "incremental" and not self._linear else 1
-        #: [neuron, knot] the knots with binaries, and [out] the sensitivities of each node's readers.
+        #: [neuron, knot] the knots with binaries, and [neuron, edge] the sensitivities of what each edge feeds.
         self._knots: dict[int, Tensor] = {}
         self._sensitivity: dict[int, Tensor] = {}
         self.bound = bound
@@ -141,7 +141,7 @@ class Refinement:
             z, hair = trace[source].unsqueeze(1), 1e-6 * (knots[:, -1:] - knots[:, :1])
             sides = torch.cat([z - hair, z + hair], 1).clamp(max=knots[:, -1:])
             part = torch.searchsorted(knots, sides).sub(1).clamp(0, knots.shape[1] - 2)
-            weighted = (error.width * self._sensitivity[source].unsqueeze(1)).sum(1)
+            weighted = (error.width * self._sensitivity[source].unsqueeze(-1)).sum(1)
             leaning[source], side = weighted.gather(1, part).max(1, keepdim=True)
             first = part.gather(1, side) // self._parts * self._parts
             ends = knots.gather(1, first), knots.gather(1, first + self._parts)

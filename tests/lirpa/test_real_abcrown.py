@@ -59,7 +59,8 @@ def test_each_way_of_branching_proves_what_the_root_cannot(options, tmp_path):
     arguments = "ABCROWN", "--config", "c.yaml", "--onnx_path", "net.onnx", "--vnnlib_path", "p.vnnlib"
     assert verdict(run(*arguments, *options.split(), cwd=tmp_path)) == ["unsat"]
     # The same run, stopped before its first split.
-    assert verdict(run(*arguments, *options.split(), "--max_iterations", "0", cwd=tmp_path)) == ["timeout"]
+    stop = "--max_iterations 0" if "input" in options else "--complete_verifier skip"
+    assert verdict(run(*arguments, *options.split(), *stop.split(), cwd=tmp_path)) in (["timeout"], ["unknown"])
 
 
 @pytest.mark.parametrize("option", ["--disable_nonlinear_split", "--complete_verifier mip"])

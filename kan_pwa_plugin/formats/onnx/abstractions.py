@@ -60,7 +60,9 @@ def opaque(model: onnx.ModelProto) -> onnx.ModelProto:
 def check_not_stripped(graph: onnx.GraphProto) -> None:
     """Refuse a saved abstraction, known by the names of its weights, from which a tool took the operators."""
     names = "\n".join(tensor.name for tensor in graph.initializer)
-    saved = re.search(r"(hinges\d+_\d+|linear\d+_\d+_\d+)$", names, re.MULTILINE) and re.search(r"bias\d", names)
+    saved = re.search(r"(hinges\d+_\d+|curves\d+_\d+|linear\d+_\d+_\d+)$", names, re.MULTILINE) and re.search(
+        r"bias\d", names
+    )
     if saved and "n0_select" not in names and all(node.domain != NAMESPACE for node in graph.node):
         raise ModelError(f"this is an abstraction that has lost its errors, the {ERROR} operators; {_AGAIN}")
 

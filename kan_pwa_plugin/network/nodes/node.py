@@ -56,14 +56,18 @@ class Partial(NamedTuple):
     before: Operator | None = None
 
 
-class GraphWriter(Protocol):
+class OperatorWriter(Protocol):
     """An ONNX graph under construction. Methods return the name of a tensor [batch, size]."""
-
-    def tensor(self, index: int) -> str: ...
 
     def operator(self, op: str, *inputs: str, **attributes: Any) -> str: ...
 
     def weight(self, value: Tensor | float) -> str: ...
+
+
+class GraphWriter(OperatorWriter, Protocol):
+    """One that knows the network's nodes."""
+
+    def tensor(self, index: int) -> str: ...
 
     def curves(self, term: Curves) -> tuple[str, Tensor]: ...
 

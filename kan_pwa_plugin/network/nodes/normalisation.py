@@ -18,7 +18,7 @@ from ...numerics.rounding import ROUNDING, outward
 from ..operators import Diagonal, DiagonalPlusRankOne, Selection
 from ..terms import Curves, Linear
 from .layer import Layer
-from .node import GraphWriter, Node
+from .node import GraphWriter, Node, OperatorWriter
 from .product import Product
 
 # Beyond so many values the mean is a node too, whose range narrows them all at once. With fewer, a value and the mean
@@ -37,7 +37,7 @@ class Normalisation(NamedTuple):
     floor: float = 0.0
     guard: float = 0.0
 
-    def write(self, graph: GraphWriter, source: str, size: int) -> str:
+    def write(self, graph: OperatorWriter, source: str, size: int) -> str:
         if self.centred and self.epsilon:
             return graph.operator(
                 "LayerNormalization", source, graph.weight(torch.ones(size)), epsilon=float(self.epsilon)
@@ -132,3 +132,17 @@ def append_normalisation(nodes: list[Node], source: int, kind: Normalisation, la
     root = Curves(square, basis, one[None])
     factor = append(Layer(one * 0, curves=(root,), label=f"{label} (1 / deviation)"))
     return append(Normalised(source, factor, n, kind, label=label))
+
+
+def normalisations(nodes: Sequence[Node]) -> dict[int, tuple[int, Normalisation, set[int]]]:
+    """For each result of :func:`append_normalisation`: its source, its kind, and the positions of its other nodes."""
+    found = {}
+    for index, node in enumerate(nodes):
+        if isinstance(node, Normalised | NormalisedPair):
+            (source,), parts, waiting = node.written_from(nodes), set[int](), list(node.sources)
+            while waiting:
+                if (part := waiting.pop()) > source and part not in parts:
+                    parts.add(part)
+                    waiting += nodes[part].sources
+            found[index] = source, node.kind if isinstance(node, Normalised) else Normalisation(node.epsilon), parts
+    return found

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...bases.elementary import Square
 from ...numerics.interval import Interval
 from ...numerics.rounding import ROUNDING, outward, radius_of
-from ..operators import Scaling, Selection
+from ..operators import Diagonal, Scaling, Selection
 from ..terms import Curves, Linear
 from .layer import Layer
 from .node import GraphWriter, LeastDeviation, Linearisation, Node, Partial
@@ -94,19 +94,19 @@ class Product(Node):
         x, y = ranges[self.left], ranges[self.right]
         a, b = x.middle[0], y.middle[0].expand(self.count)
         r, q = ((side.width[0] / 2 + 1e-9 * side.magnitude[0] + 1e-40).expand(self.count) for side in (x, y))
-        pick_x = torch.eye(self.count, dtype=a.dtype, device=a.device)
-        pick_y = pick_x if y.lower.shape[1] == self.count else pick_x.new_ones(self.count, 1)
-        s, t = pick_x / (2 * r[:, None]), pick_y / (2 * q[:, None])
-        left, right = position[self.left], position[self.right]
-        sums = Layer(
-            -torch.cat([a / r + b / q, a / r - b / q]) / 2,
-            linear=(Linear(left, torch.cat([s, s])), Linear(right, torch.cat([t, -t]))),
-            label=f"{self.label or 'product'} (sum and difference)",
-        )
-        noise = ROUNDING * (a.abs() + r) * (b.abs() + q)
-        squares = Curves(here, Square(), torch.cat([pick_x * r * q, -pick_x * r * q], 1))
-        linear = Linear(left, pick_x * b[:, None]), Linear(right, pick_y * a[:, None])
-        return [sums, Layer(-a * b, linear, (squares,), Interval(-noise, noise), label=self.label)]
+        left, right, single = position[self.left], position[self.right], y.lower.shape[1] < self.count
+
+        def terms(on_left: Tensor, on_right: Tensor) -> tuple[Linear, ...]:
+            second = on_right[:, None]
+            return Linear(left, Diagonal(on_left[:, None])), Linear(right, second if single else Diagonal(second))
+
+        name, noise = self.label or "product", ROUNDING * (a.abs() + r) * (b.abs() + q)
+        halves = [
+            Layer(-(a / r + sign * b / q) / 2, terms(0.5 / r, sign * 0.5 / q), label=f"{name} ({part})")
+            for sign, part in ((1, "sum"), (-1, "difference"))
+        ]
+        squares = tuple(Curves(here + k, Square(), Diagonal((sign * r * q)[:, None])) for k, sign in enumerate((1, -1)))
+        return [*halves, Layer(-a * b, terms(b, a), squares, Interval(-noise, noise), label=self.label)]
 
     def renumbered(self, position: Sequence[int]) -> Self:
         return replace(self, left=position[self.left], right=position[self.right])
