@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..bases.jumps import jumps_of
 from ..bases.piecewise_linear import PiecewiseLinear
 from ..clock import NEVER, Deadline
 from ..errors import DomainError, InputError
@@ -28,7 +29,7 @@ from .relu_form import clamped, edges_where, exact_nodes, replaced
 DEFAULT_PIECES = 5
 _BOTH_ALLOCATIONS = 512  # pieces, up to which the uniform allocation is tried too
 _DENSEST_ELEMENTS = 2**24  # of a grid that is refined to stay clear of a pole
-_MOST_ATTEMPTS = 24
+_MOST_ATTEMPTS, _NEAR = 24, 0.04  # an error within this share of its target is not worth fewer pieces
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,10 @@ def domains(
     """The network that gets pieces, with its ranges, and the curves to replace. With ``keep`` it has its products."""
     own = _relaxed(keeping_products(network), box, CROWN, deadline) if keep else univariate(network, box, deadline)
     exact = exact_nodes(own.network) if keep else set()
-    rough = edges_where(own.network, lambda i, term: i not in exact and not isinstance(term.basis, PiecewiseLinear))
+    terms = (term for i, node in enumerate(own.network.nodes) if i not in exact for term in node.curves)
+    rough = {term.source for term in terms if not isinstance(term.basis, PiecewiseLinear)}
+    if not keep and rough == own.network.outgoing.keys():
+        return own, own.network.outgoing
     return own, edges_where(own.network, lambda i, term: i not in exact and term.source in rough)
 
 
@@ -138,7 +142,17 @@ class _Converter:
         # The knapsack knows only estimates. Now and then the uniform allocation certifies less, and then it is kept.
         if recipe.allocation == "knapsack" and (budget <= _BOTH_ALLOCATIONS or recipe.breakpoints == "edge"):
             attempts.append(self._attempt(budget, "uniform"))
-        return min(attempts, key=lambda own: float(own.bound.nan_to_num(posinf=1e200) @ self._weights))
+        # No pieces remove the error at a jump. Finer ones are only steeper there, and magnify earlier errors.
+        if any(jumps_of(basis).possible for edges in self._edges.values() for basis in edges.bases):
+            fewer, ladder = 1, list[_Attempt]()
+            while fewer * units < budget and all(own is not min(ladder, key=self._cost) for own in ladder[-5:-4]):
+                ladder.append(self._attempt(fewer * units, recipe.allocation))
+                fewer += max(1, fewer // 3)
+            attempts += ladder
+        return min(attempts, key=self._cost)
+
+    def _cost(self, attempt: _Attempt) -> float:
+        return float(attempt.bound.nan_to_num(posinf=1e200) @ self._weights)
 
     def to_error(self, target: float) -> _Attempt:
         """About the least budget whose certified error is within ``target`` on every weighted output.
@@ -147,7 +161,8 @@ class _Converter:
         """
         units, wanted = self._planner.units, self._weights > 0
         limit, low, high = units * self._planner.most, units - 1, math.inf
-        budget, best, stalls, before = 8 * units, None, 0, math.inf
+        aim = (1 - _NEAR / 2) * target
+        budget, best, stalls, before = min(self._planner.budget_for(aim), 256 * units), None, 0, math.inf
         for _ in range(_MOST_ATTEMPTS):
             attempt = self._attempt(budget, self._recipe.allocation)
             error = float(attempt.bound[wanted].max())
@@ -155,12 +170,13 @@ class _Converter:
                 best, high = attempt, budget
             else:
                 low, stalls, before = budget, stalls + 1 if error > 0.9 * before else 0, min(before, error)
-            guess = budget * math.sqrt(error / target) if target > 0 else math.inf
+            guess = budget * math.sqrt(error / aim) if aim > 0 else math.inf
             hopeless = budget >= limit or stalls > 3 or (guess > 8 * limit and budget > 64 * units)
-            if high - low <= max(1, low / 128) or (best is None and hopeless):
+            near = best is attempt and error >= (1 - _NEAR) * target
+            if near or high - low <= max(1, _NEAR / 2 * low) or (best is None and hopeless):
                 break
             if best is None:
-                budget = min(limit, math.ceil(min(max(guess, 1.02**4**stalls * budget), 16 * budget)))
+                budget = min(limit, math.ceil(budget * min(max(guess / budget, 1.005 + stalls), 16)))
             else:
                 margin = max(1, (high - low) // 8 if low >= units else high // 256)
                 budget = round(min(max(guess, low + margin), high - margin))

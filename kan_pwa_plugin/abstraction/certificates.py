@@ -52,7 +52,8 @@ def fine_grid(edges: OutgoingEdges, knots: Tensor, elements: int = 2**23) -> Ten
     spacing = Spacing(edges, Interval(knots[None, :, 0], knots[None, :, -1]))
     pieces = knots.diff().gt(0).sum(1, keepdim=True).clamp(min=1)
     most, affordable = int(pieces.max()), elements // (len(knots) * (edges.by_edge.shape[1] + 4 * edges.size))
-    cells = spacing.cells(_DENSITY).clamp(max=max(_CELLS_PER_PIECE, affordable // 2))
+    # Beside short pieces, a long one needs cells as short as theirs.
+    cells = spacing.cells(_DENSITY).clamp(2 * most, max(_CELLS_PER_PIECE, 2 * most, affordable // 2))
     parts = [spacing.points(cells)[0], knots]
     if spacing.curved:
         count = max(_FEWEST_CELLS * most, min(max(_CELLS_PER_PIECE * most, 96), affordable))

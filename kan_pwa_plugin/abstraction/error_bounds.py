@@ -24,7 +24,9 @@ from .residuals import Residual
 #: With at most so many inputs that vary, the box is split.
 FEW_INPUTS = 6
 _BACKWARD_WORK = 2**31  # operations for all outputs. Those that do not fit keep the forward bound
-_ROUNDS, _ROUND_BOXES, _ROUND_WORK, _SPLIT_OUTPUTS = 7, 256, 2**22, 8
+_LEAST_GAIN = 0.01  # of a round of splitting that is worth another
+_COARSE = CROWN._replace(density=4)
+_ROUNDS, _ROUND_BOXES, _ROUND_WORK, _SPLIT_OUTPUTS = 12, 256, 2**22, 8
 
 
 class ErrorBound:
@@ -63,16 +65,19 @@ class ErrorBound:
         for _ in range(_ROUNDS):
             if deadline.passed:
                 break
-            order = (found / found.amax(0)).nan_to_num(1).amax(1).argsort(descending=True, stable=True)
+            before = found.amax(0)
+            order = (found / before).nan_to_num(1).amax(1).argsort(descending=True, stable=True)
             worst, rest = order[: count // 4], order[count // 4 :]
             parts, inherited = Interval(boxes.lower[worst], boxes.upper[worst]), found[worst]
             while 2 * len(inherited) <= count:
                 parts, inherited = halved(parts, domain.width), inherited.repeat(2, 1)
-            inner = relax(network, parts, CROWN, len(network.nodes), deadline, original.ranges).ranges
+            inner = relax(network, parts, _COARSE, len(network.nodes), deadline, original.ranges).ranges
             reach, ranges = self._slopes.forward(self.radii, inner, self.outer)
             own = inherited.fmin(reach[-1][:, outputs]).fmin(self._backward(outputs, ranges, inner))
             boxes = Interval(*(torch.cat([old[rest], new]) for old, new in zip(boxes, parts, strict=True)))
             found = torch.cat([found[rest], own])
+            if (found.amax(0) > (1 - _LEAST_GAIN) * before).all() and len(found) > 2 * count:
+                break
         return bound.index_put((outputs,), found.amax(0))
 
     def _backward(self, outputs: Tensor, ranges: Sequence[Interval], inner: Sequence[Interval] = ()) -> Tensor:

@@ -39,6 +39,9 @@ class Planner(Protocol):
     #: The most pieces that one unit can have.
     most: int
 
+    def budget_for(self, error: float) -> int:
+        """A first guess."""
+
     def spend(self, budget: int, allocation: str) -> Choice: ...
 
 
@@ -62,6 +65,10 @@ class NeuronPlanner:
             for source, own in edges.items():
                 self._placements[source] = Placement(own, relaxation.ranges[source], curves[source], deadline)
                 advance(own.neurons)
+
+    def budget_for(self, error: float) -> int:
+        total = sum(float(own.scale.nan_to_num(0).pow(1 / 3).sum()) for own in self._placements.values())
+        return self.units + int(min(1e12, total**1.5 / max(error, 1e-300) ** 0.5))
 
     def spend(self, budget: int, allocation: str) -> Choice:
         choice = Choice(self._allocate(min(budget, self.units * self.most), allocation), {}, {})
@@ -120,6 +127,9 @@ class EdgePlanner:
         self._relaxation, self._options, self._deadline = relaxation, (sensitivities, weights), deadline
         self.units = count_units(relaxation.network, "edge")
         self._plan: Plan | None = None
+
+    def budget_for(self, error: float) -> int:
+        return 8 * self.units
 
     def spend(self, budget: int, allocation: str) -> Choice:
         network, length = self._relaxation.network, table_length("edge", budget / self.units)

@@ -49,11 +49,11 @@ def weighted_curves(
     middles, radii = ([own.nan_to_num(0, 1e100, -1e100) for own in side] for side in zip(*found, strict=True))
     result = {}
     for source, own in edges.items():
-        merged = own.spread(middles).transpose(0, 1) @ own.by_edge
-        curves = torch.cat([merged, own.spread(radii).unsqueeze(-1) * own.by_edge], 1)
-        result[source] = curves.abs().sum(1, keepdim=True) if own.size == 1 else curves[:, curves.any(2).any(0)]
-        if not result[source].shape[1]:
-            result[source] = curves[:, :1]
+        sizes = own.spread(radii)
+        curves, weighted = own.spread(middles).transpose(0, 1) @ own.by_edge, sizes.any(0) | ~sizes.any()
+        separate = sizes[:, weighted, None] * (own.by_edge if weighted.all() else own.by_edge[:, weighted])
+        curves = torch.cat([curves, separate], 1) if curves.shape[1] else separate
+        result[source] = curves.abs().sum(1, keepdim=True) if own.size == 1 else curves
     return result
 
 

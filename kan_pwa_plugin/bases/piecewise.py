@@ -125,7 +125,8 @@ class PiecewisePolynomial(Basis):
             rate = rate + self._beyond(self._outer_curvature, points) * width
         interpolation_error = torch.addcmul(self._floor, rate, width)
         if self._jumps is not None:
-            before = self._count(points[..., :-1] - self._blur, right=False)
+            # A cell that starts exactly at a jump has the value after it.
+            before = self._count(points[..., :-1] - self._blur, right=not self._blur)
             through = self._count(points[..., 1:] + self._blur, right=True)
             interpolation_error = interpolation_error + rows_of(self._jumps, through) - rows_of(self._jumps, before)
         interpolation_error = torch.minimum(interpolation_error, self._spread + self._floor)

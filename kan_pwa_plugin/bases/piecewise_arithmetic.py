@@ -128,7 +128,8 @@ class Partition:
         inside = (root > self.lower) & (root < self.upper)
         if inside.any():
             raise NewBreaks(root.where(inside, math.inf).flatten(1))
-        self.allow_for(root, (2 * (r0 + r1 * root.abs()) / c1.abs() + ARITHMETIC * root.abs()).nan_to_num(0.0))
+        division = ARITHMETIC * root.abs() * (c1.abs() != 1)
+        self.allow_for(root, (2 * (r0 + r1 * root.abs()) / c1.abs() + division).nan_to_num(0.0))
         side = torch.where(self.is_point, (self.lower - root).sign(), torch.where(root <= self.lower, 1.0, -1.0))
         return torch.where(flat, c0.sign(), side * c1.sign())
 

@@ -48,7 +48,8 @@ class OutgoingEdges:
     @cached_property
     def by_edge(self) -> Tensor:
         """[neuron, edge, basis] the weights of all the readers' edges in turn. No operator is made dense for it."""
-        return torch.cat([own.edges(self.neurons).transpose(0, 1) for own in self.operators.values()], 1)
+        parts = [own.edges(self.neurons).transpose(0, 1) for own in self.operators.values()]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     @cached_property
     def rows(self) -> dict[int, Tensor]:

@@ -149,7 +149,12 @@ class Table:
 
     def curve_ranges(self, weight: Tensor, linear: Tensor) -> Interval:
         """Bounds [box, edge, neuron] on each ψ_ji(z_i) + linear_ji z_i, for ``weight`` [edge, neuron, basis]."""
-        least, negated = self.minima(torch.cat([weight, -weight])[None], torch.cat([-linear, linear])[None]).chunk(2, 1)
+        step = max(1, SETTINGS.merged_elements // weight[0].numel())
+        parts = [
+            self.minima(torch.cat([own, -own])[None], torch.cat([-line, line])[None]).chunk(2, 1)
+            for own, line in zip(weight.split(step), linear.split(step), strict=True)
+        ]
+        least, negated = parts[0] if len(parts) == 1 else (torch.cat(side, 1) for side in zip(*parts, strict=True))
         return Interval(least, -negated)
 
     def sum_ranges(self, operator: Operator, weight: Tensor, linear: Tensor) -> Interval:
