@@ -24,9 +24,9 @@ from .residuals import Residual
 #: With at most so many inputs that vary, the box is split.
 FEW_INPUTS = 6
 _BACKWARD_WORK = 2**31  # operations for all outputs. Those that do not fit keep the forward bound
-_LEAST_GAIN = 0.01  # of a round of splitting that is worth another
+_LEAST_GAIN = 0.001  # of a round of splitting that is worth another
 _COARSE = CROWN._replace(density=4)
-_ROUNDS, _ROUND_BOXES, _ROUND_WORK, _SPLIT_OUTPUTS = 12, 256, 2**22, 8
+_ROUNDS, _ROUND_BOXES, _ROUND_WORK, _SPLIT_OUTPUTS = 12, 512, 2**23, 8
 
 
 class ErrorBound:

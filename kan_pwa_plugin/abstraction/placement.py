@@ -18,7 +18,7 @@ from .certificates import along, compact, place_among
 from .fitting import basis_values, fit
 
 _TABLE_PIECES, _CANDIDATES = 12, 48
-_SURVEY_CELLS, _SURVEYS = 96, 3
+_SURVEY_CELLS, _SURVEYS = 64, 3
 _EVEN_SHARE = 0.05  # of the knots, which go where the survey saw no error
 _TABLE_CURVES = 2**14  # beyond which one convex curve with all their bending stands for a neuron's curves
 _POLISH_ROUNDS, _POLISH_ELEMENTS = 4, 2**25
@@ -44,7 +44,8 @@ class Placement:
         for survey in range(_SURVEYS):
             deadline.check()
             if survey:
-                self._points = self._at_shares(steps.expand(len(even), -1))
+                finer = self._at_shares(steps.expand(len(even), -1))
+                self._points = self._distinct(torch.cat([self._points, finer], 1).sort(1).values)
             roots = self._sags(self._points).sqrt()
             self._shares = _running_shares(roots, self._points.diff() > 0, _EVEN_SHARE)
         #: [neuron] the pieces with which a neuron is exact, if it can be.

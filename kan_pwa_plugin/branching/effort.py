@@ -23,6 +23,12 @@ class Effort:
         """A split makes two subproblems."""
         return self.left < 2 or self.deadline.passed
 
+    def share(self, fraction: float) -> "Effort":
+        """A part of what is left. What it spends must be charged here too."""
+        if self.repeatable:
+            return Effort(self.deadline, max(2, int(fraction * self.left)))
+        return Effort(self.deadline.share(fraction))
+
     def spend(self, subproblems: int) -> None:
         self.left -= subproblems
         self.subproblems += subproblems

@@ -26,6 +26,7 @@ from torch import Tensor
 from ..abstraction.certificates import Pieces, compact, interpolate
 from ..bases.elementary import Hinges
 from ..network.graph import Network
+from ..network.nodes import Product
 from ..numerics.interval import Interval
 from ..propagation.grids import grid
 from .model import Builder, Floats, Indices, Model, Rows, Scaled
@@ -51,9 +52,10 @@ def encode(
     formulation: str = "incremental",
     stride: int = 1,
 ) -> Encoding:
-    """Encode a network without products, whose nodes stay in ``ranges`` [1, size], which the knots must span.
+    """Encode a network of layers and products, whose nodes stay in ``ranges`` [1, size], which the knots must span.
 
     Only every ``stride``-th knot gets a binary. Between those, ``incremental`` holds the pieces' convex hull.
+    A product gets only its convex hull, so lower it first if binaries are to make it exact.
     """
     builder = Builder()
     nodes = [builder.quantities(_array(bounds.lower[0]), _array(bounds.upper[0])) for bounds in ranges]
@@ -81,6 +83,9 @@ def encode(
                 side.add(row[..., None], features.columns[:, None], features.coefficients[:, out])
                 side.add(row[..., None], passed[:, None], np.diff(error))
             start = out.stop
+    for index, node in enumerate(network.nodes):
+        if isinstance(node, Product):
+            _mccormick(builder, nodes[node.left], nodes[node.right], nodes[index])
     for least, most in sums.values():
         builder.require(least, upper=0.0)
         builder.require(most, lower=0.0)
@@ -88,9 +93,11 @@ def encode(
 
 
 def exact_pieces(network: Network, ranges: list[Interval]) -> dict[int, Pieces]:
-    """The pieces of a network that is piecewise linear already, such as an abstraction, within ``ranges``."""
+    """The pieces of those curves that are piecewise linear already, as an abstraction's are, within ``ranges``."""
     result = {}
     for source, edges in network.outgoing.items():
+        if not all(basis.piecewise_linear for basis in edges.bases):
+            continue
         points = grid(edges, ranges[source], 0)[0]
         keep = torch.ones_like(points, dtype=torch.bool)
         if len(edges.bases) == 1 and isinstance(edges.bases[0], Hinges):  # those that no curve uses need no binary
@@ -99,6 +106,17 @@ def exact_pieces(network: Network, ranges: list[Interval]) -> dict[int, Pieces]:
             keep[:, 1:-1] = used.gather(-1, torch.searchsorted(used, inner).clamp(max=edges.size - 1)) == inner
         result[source] = interpolate(edges, compact(points, keep)[0], network.describe(source))
     return result
+
+
+def _mccormick(builder: Builder, x: Scaled, y: Scaled, product: Scaled) -> None:
+    """With x = a + r·s and y = b + q·t: (1 ± s)(1 ± t) ≥ 0 (McCormick, 1976)."""
+    (s, a, r), (t, b, q) = x, (np.broadcast_to(part, x.offset.shape) for part in y)
+    row = np.arange(len(s))
+    for first, second in (1, 1), (1, -1), (-1, 1), (-1, -1):
+        sign = first * second  # the rows are r·q times the inequality, with r·q·s·t = xy − ab − b·r·s − a·q·t
+        rows = Rows(len(s)).shift(r * q).shift(-sign * a * b).add_each(sign, product)
+        rows.add(row, s, first * r * q).add(row, s, -sign * b * r).add(row, t, second * r * q).add(row, t, -sign * a * q)
+        builder.require(rows, lower=0.0)
 
 
 def _incremental(builder: Builder, z: Scaled, knots: Floats, values: Floats, passed: Indices) -> _Features:

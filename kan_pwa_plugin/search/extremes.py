@@ -11,16 +11,22 @@ from torch import Tensor
 from ..attack.gradient_search import Incumbents
 from ..attack.region import Region
 from ..branching.effort import Effort
+from ..branching.subproblems import has_few_inputs
 from ..clock import Deadline
 from ..milp.solvers import Solver
 from ..network.editing import as_layers
 from ..network.graph import Network
 from ..progress import task
 from ..propagation.methods import ALPHA_CROWN, CROWN, relax
+from ..propagation.relaxation import Relaxation
 from ..settings import SETTINGS
 from .refinement import Refinement
 from .root import deepened, open_root, tree_from
 from .scheduler import take_turns
+from .spatial import SpatialSearch, can_split
+
+# With few inputs, the MILP of the whole box gets this share of the effort, unless it has more binaries than this.
+_WHOLE_SHARE, _MOST_WHOLE_KINKS = 0.25, 300
 
 
 class Extremes(NamedTuple):
@@ -80,30 +86,45 @@ class Search:
         return self._result([self._closed(spec) for spec in range(len(self._bounds))], self._effort.exhausted)
 
     def solve(self, solver: Solver, formulation: str) -> Extremes:
-        """MILPs, easiest objective first, each with an equal share of the time that is left."""
-        self._deepen()
-        relaxation, node = self._root.relaxation, self._root.objective.node
-        if not relaxation.network.only_layers:
-            lowered = as_layers(relaxation.network, relaxation.ranges)
-            node += len(lowered.nodes) - len(relaxation.network.nodes)
-            relaxation = relax(lowered, relaxation.ranges[0], CROWN, len(lowered.nodes), self._deadline)
-        closed, lock = [self._closed(spec) for spec in range(len(self._bounds))], threading.Lock()
-        runs: dict[int, Refinement] = {}
+        """MILPs, easiest objective first, each with an equal share of the time that is left.
 
-        def work(spec: int, effort: Effort) -> bool:
-            if spec not in runs:
-                runs[spec] = Refinement(relaxation, node, self._specs[spec], self._bounds[spec], solver, formulation)
+        With few inputs, what the MILP of the whole box does not settle soon is split outside the solver.
+        """
+        self._deepen()
+        root, top = self._root.relaxation, self._root.objective.node
+        network, relaxation, node = root.network, root, top
+        spatial = formulation == "incremental" and has_few_inputs(root.ranges[0]) and can_split(network) and top > 0
+        whole_first = not spatial or (network.only_layers and _kinks(root) <= _MOST_WHOLE_KINKS)
+        if whole_first and not network.only_layers:
+            lowered = as_layers(network, root.ranges)
+            node += len(lowered.nodes) - len(network.nodes)
+            relaxation = relax(lowered, root.ranges[0], CROWN, len(lowered.nodes), self._deadline)
+        closed, lock = [self._closed(spec) for spec in range(len(self._bounds))], threading.Lock()
+        runs: dict[int, Refinement | SpatialSearch] = {}
+
+        def advance(spec: int, effort: Effort) -> bool:
             run = runs[spec]
             while not (run.exhausted or closed[spec]):
                 point = run.step(self._attained(spec), self._tolerance(spec), effort)
                 with lock:
                     self._bounds[spec] = run.bound
                     if point is not None:
-                        self._incumbents.offer(point, torch.tensor([spec], device=point.device), self._deadline, True)
+                        owner, polish = torch.tensor([spec], device=point.device), isinstance(run, Refinement)
+                        self._incumbents.offer(point, owner, self._deadline, polish)
                     closed[spec] = run.solved or self._closed(spec)
                 if effort.exhausted or run.late:
                     break
             return closed[spec] or run.exhausted
+
+        def work(spec: int, effort: Effort) -> bool:
+            if whole_first and spec not in runs:
+                runs[spec] = Refinement(relaxation, node, self._specs[spec], self._bounds[spec], solver, formulation)
+                if spatial and advance(spec, first := effort.share(_WHOLE_SHARE)):
+                    return True
+                effort.spend(first.subproblems if spatial else 0)
+            if spatial and not isinstance(runs.get(spec), SpatialSearch):
+                runs[spec] = SpatialSearch(root, top, self._specs[spec], self._bounds[spec], solver)
+            return advance(spec, effort)
 
         order = sorted(range(len(closed)), key=lambda spec: self._attained(spec) - self._bounds[spec])
         if not solver.used and order and not self._deadline.passed:
@@ -136,6 +157,13 @@ class Search:
         return Extremes(
             found.values.new_tensor(self._bounds), found.values, found.inputs[:, : self._inputs], all(closed), late
         )
+
+
+def _kinks(root: Relaxation) -> int:
+    """How many lie inside the ranges."""
+    bases = [(root.ranges[source], basis) for source, edges in root.network.outgoing.items() for basis in edges.bases]
+    kinked = [(own.transposed, basis.kinks) for own, basis in bases if basis.piecewise_linear and basis.kinks is not None]
+    return sum(int(((own.lower < kinks) & (kinks < own.upper)).sum()) for own, kinks in kinked)
 
 
 def _total(deadline: Deadline) -> float | None:
