@@ -4,14 +4,17 @@ import argparse
 import warnings
 from pathlib import Path
 
-from benchmarks import cost, speed, tightness
+from benchmarks import converter, cost, speed, tightness
 
 SECTIONS = {
     "one-pass": tightness.one_pass,
     "searches": tightness.searches,
     "paper-mode": tightness.paper_mode,
+    "relus": converter.relus,
+    "once": converter.once,
     "kernels": speed.kernels,
     "convolutions": speed.convolutions,
+    "bellman": cost.bellman,
     "tables": cost.tables,
     "scaling": cost.scaling,
     "batches": cost.batches,

@@ -16,6 +16,7 @@ from kan_pwa_plugin.abstraction.bellman import edge_tables
 from kan_pwa_plugin.abstraction.building import univariate
 from kan_pwa_plugin.abstraction.knapsack import knapsack
 from kan_pwa_plugin.abstraction.planning import Plan
+from kan_pwa_plugin.settings import SETTINGS
 
 from .queries import named, untrained
 
@@ -73,6 +74,22 @@ def tables(folder: Path | None, _timeout: float) -> Iterator[Row]:
             "seconds": seconds,
             "times ours": seconds / batched,
         }
+
+
+def bellman(folder: Path | None, _timeout: float) -> Iterator[Row]:
+    """The tables of the first layer's splines, on 64 cells and up to 16 pieces, by both paths."""
+    for name, widths, count in ("weather", [168, 16, 6], 8), ("mnist", [784, 64, 10], 5):
+        edges = named(folder, name, widths, count).outgoing[0]
+        points = torch.linspace(-2.5, 2.5, 65, dtype=torch.float64).expand(edges.neurons, -1)
+        curves, seconds, found = edges.by_edge @ edges.values(points), {}, {}
+        edge_tables(points[:200], curves[:200], _PIECES)  # loads the kernel
+        for path in "compiled", "batched":
+            with SETTINGS.changed(kernels=path == "compiled"):
+                start = time.perf_counter()
+                found[path] = edge_tables(points, curves, _PIECES).errors
+                seconds[path] = time.perf_counter() - start
+        np.testing.assert_allclose(found["compiled"], found["batched"], atol=1e-9)
+        yield {"network": name, **seconds, "ratio": seconds["batched"] / seconds["compiled"]}
 
 
 def scaling(folder: Path | None, _timeout: float) -> Iterator[Row]:

@@ -172,7 +172,7 @@ class Abstraction:
         with torch.no_grad():
             small, units, notes = restricted(form, box), self.summary.units, tuple[str, ...]()
             if products == "lower" and keeps_products(self):
-                small, error, _, more, notes = convert(small, box, Recipe(pieces=_LOWERING_PIECES))
+                small, error, _, more, notes = convert(small, box, Recipe(pieces=_LOWERING_PIECES, sharp=False))
                 units += more
             else:
                 error = widened(self._bound, form, small, float32_hull(box))

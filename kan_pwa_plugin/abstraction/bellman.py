@@ -11,6 +11,7 @@ The batched torch code here is the reference, and runs on CUDA. Large jobs on th
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -51,32 +52,39 @@ def neuron_tables(
     """
     large = SETTINGS.kernels and points.is_cpu and curves.numel() * points.shape[1] ** 2 >= _COMPILED_WORK
     kernel, tables = bellman_kernel(deadline) if large else None, []
-    with task("Bellman tables", len(points)) as advance:
-        for neurons in _chunks(len(points), points):
+
+    def solve(neurons: Tensor) -> TradeOff:
+        deadline.check()
+        if kernel is not None:
+            rows = slice(int(neurons[0]), int(neurons[-1]) + 1)
+            return _compiled(kernel, points[rows].numpy(), curves[rows].detach().numpy(), most, centred)
+        flat, owner = _splines(curves[neurons])
+        costs = points.new_zeros(points.shape[1], points.shape[1], len(neurons))
+        for part in _chunks(len(flat), points):
             deadline.check()
-            if kernel is not None:
-                tables.append(_compiled(kernel, points[neurons], curves[neurons], most, centred))
-            else:
-                flat, owner = _splines(curves[neurons])
-                costs = points.new_zeros(points.shape[1], points.shape[1], len(neurons))
-                for part in _chunks(len(flat), points):
-                    deadline.check()
-                    costs.index_add_(2, owner[part], piece_costs(points[neurons[owner[part]]], flat[part], centred))
-                tables.append(_solve(costs, most))
-            advance(len(neurons))
+            costs.index_add_(2, owner[part], piece_costs(points[neurons[owner[part]]], flat[part], centred))
+        return _solve(costs, most)
+
+    with task("Bellman tables", len(points)) as advance, ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        for table in (map if kernel is None else pool.map)(solve, _chunks(len(points), points)):
+            tables.append(table)
+            advance(len(table.errors))
     return TradeOff(*(torch.cat(column) for column in zip(*tables, strict=True)))
 
 
-def _compiled(kernel: Callable[..., None], points: Tensor, curves: Tensor, most: int, centred: bool) -> TradeOff:
-    def in_vectors(tensor: Tensor) -> Array:
-        """[unit, ...] -> [group, ..., lane]."""
-        padded = torch.cat([tensor, tensor[:1].expand(-len(tensor) % LANES, *tensor.shape[1:])])
-        return padded.unflatten(0, (-1, LANES)).movedim(1, -1).contiguous().numpy()
+def _compiled(kernel: Callable[..., None], points: Array, curves: Array, most: int, centred: bool) -> TradeOff:
+    """In NumPy, whose calls start no threads beside ours."""
 
-    z, count = in_vectors(points - points.median(1, keepdim=True).values), points.shape[1]
+    def in_vectors(array: Array) -> Array:
+        """[unit, ...] -> [group, ..., lane]."""
+        padded = np.concatenate([array, array[:1].repeat(-len(array) % LANES, 0)])
+        return np.ascontiguousarray(np.moveaxis(padded.reshape(-1, LANES, *array.shape[1:]), 1, -1))
+
+    count = points.shape[1]
+    z = in_vectors(points - points[:, (count - 1) // 2, None])
     errors, chosen = np.empty((len(z) * LANES, most)), np.empty((len(z) * LANES, most, most + 1), np.int16)
     scratch = np.empty((count + most, count, LANES))
-    kernel(z, in_vectors(curves.detach()), centred, scratch, errors, chosen)
+    kernel(z, in_vectors(curves), centred, scratch, errors, chosen)
     return TradeOff(torch.from_numpy(errors[: len(points)]), torch.from_numpy(chosen[: len(points)]))
 
 

@@ -28,6 +28,9 @@ from .relu_form import clamped, edges_where, exact_nodes, replaced
 
 DEFAULT_PIECES = 5
 _BOTH_ALLOCATIONS = 512  # pieces, up to which the uniform allocation is tried too
+_CLOSE = 1.2  # attempts whose error bounds are within this factor may change places by splitting
+#: Of splitting, which gets more where a small error bound is the aim.
+_ROUNDS = {"backward": 8, "lipschitz": 12}
 _DENSEST_ELEMENTS = 2**24  # of a grid that is refined to stay clear of a pole
 _MOST_ATTEMPTS, _NEAR = 24, 0.04  # an error within this share of its target is not worth fewer pieces
 
@@ -45,6 +48,8 @@ class Recipe:
     #: [outputs], not negative.
     output_weights: Tensor | None = None
     products: str = "lower"
+    #: Whether the error bound is worth splitting the box for.
+    sharp: bool = True
 
 
 class Built(NamedTuple):
@@ -149,7 +154,8 @@ class _Converter:
                 ladder.append(self._attempt(fewer * units, recipe.allocation))
                 fewer += max(1, fewer // 3)
             attempts += ladder
-        return min(attempts, key=self._cost)
+        least = min(map(self._cost, attempts))
+        return min((self._sharpened(own) for own in attempts if self._cost(own) <= _CLOSE * least), key=self._cost)
 
     def _cost(self, attempt: _Attempt) -> float:
         return float(attempt.bound.nan_to_num(posinf=1e200) @ self._weights)
@@ -164,7 +170,7 @@ class _Converter:
         aim = (1 - _NEAR / 2) * target
         budget, best, stalls, before = min(self._planner.budget_for(aim), 256 * units), None, 0, math.inf
         for _ in range(_MOST_ATTEMPTS):
-            attempt = self._attempt(budget, self._recipe.allocation)
+            attempt = self._sharpened(self._attempt(budget, self._recipe.allocation))
             error = float(attempt.bound[wanted].max())
             if error <= target or float(self._capped(attempt)[1][wanted].max()) <= target:
                 best, high = attempt, budget
@@ -198,10 +204,16 @@ class _Converter:
         choice = self._planner.spend(budget, allocation) if self._planner.units else choice
         form = replaced(self._relaxation.network, self._edges, choice.replacements, self._exact)
         errors = ErrorBound(form, self._domain, choice.residuals)
-        bound = errors.at_outputs(self._relaxation.ranges, self._weights)
-        if choice.residuals:
-            bound = errors.by_splitting(self._relaxation, bound, self._weights, self._deadline)
-        return _Attempt(choice, form, errors, bound)
+        return _Attempt(choice, form, errors, errors.at_outputs(self._relaxation.ranges, self._weights))
+
+    def _sharpened(self, attempt: _Attempt) -> _Attempt:
+        if not (attempt.choice.residuals and self._recipe.sharp):
+            return attempt
+        rounds = _ROUNDS[self._recipe.sensitivities]
+        bound = attempt.errors.by_splitting(
+            self._relaxation, attempt.bound, self._weights, rounds, self._deadline.share(0.5)
+        )
+        return attempt._replace(bound=bound)
 
     def _capped(self, attempt: _Attempt) -> tuple[Network, Tensor]:
         """Whether a form is clamped does not depend on its pieces, so that a finer one never loses by that."""

@@ -26,7 +26,7 @@ FEW_INPUTS = 6
 _BACKWARD_WORK = 2**31  # operations for all outputs. Those that do not fit keep the forward bound
 _LEAST_GAIN = 0.001  # of a round of splitting that is worth another
 _COARSE = CROWN._replace(density=4)
-_ROUNDS, _ROUND_BOXES, _ROUND_WORK, _SPLIT_OUTPUTS = 12, 512, 2**23, 8
+_ROUND_BOXES, _ROUND_WORK, _SPLIT_OUTPUTS = 512, 2**23, 8
 
 
 class ErrorBound:
@@ -53,7 +53,9 @@ class ErrorBound:
             bound[outputs] = bound[outputs].fmin(self._backward(outputs, ranges)[0])
         return bound
 
-    def by_splitting(self, original: Relaxation, bound: Tensor, weights: Tensor, deadline: Deadline = NEVER) -> Tensor:
+    def by_splitting(
+        self, original: Relaxation, bound: Tensor, weights: Tensor, rounds: int, deadline: Deadline = NEVER
+    ) -> Tensor:
         """Improve on ``bound`` for the outputs that weigh most, by halving the boxes where it is largest."""
         domain, network = original.ranges[0], original.network
         outputs = weights.argsort(descending=True, stable=True)[: min(_SPLIT_OUTPUTS, int(weights.count_nonzero()))]
@@ -62,7 +64,7 @@ class ErrorBound:
         if not 0 < int(varies(domain).sum()) <= FEW_INPUTS or count < 16 or not bound[outputs].gt(0).all():
             return bound
         boxes, found = domain, bound[outputs][None]
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             if deadline.passed:
                 break
             before = found.amax(0)

@@ -26,7 +26,7 @@ class Fit(NamedTuple):
 
 def basis_values(edges: OutgoingEdges, points: Tensor) -> Tensor:
     """[neuron, basis, point], with zeros for the functions that no edge uses, which may be undefined."""
-    return edges.values(points).nan_to_num(0, 0, 0) * edges.by_edge.ne(0).any(1).unsqueeze(-1)
+    return edges.values(points).nan_to_num(0, 0, 0) * edges.used.unsqueeze(-1)
 
 
 def fit(edges: OutgoingEdges, knots: Tensor, parts: int) -> Fit:

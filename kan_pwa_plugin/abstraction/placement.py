@@ -19,6 +19,7 @@ from .fitting import basis_values, fit
 
 _TABLE_PIECES, _CANDIDATES = 12, 48
 _SURVEY_CELLS, _SURVEYS = 64, 3
+_SAG_ELEMENTS = 2**20
 _EVEN_SHARE = 0.05  # of the knots, which go where the survey saw no error
 _TABLE_CURVES = 2**14  # beyond which one convex curve with all their bending stands for a neuron's curves
 _POLISH_ROUNDS, _POLISH_ELEMENTS = 4, 2**25
@@ -105,8 +106,12 @@ class Placement:
 
     def _sags(self, points: Tensor) -> Tensor:
         """[neuron, cell] about the error of the best line on each cell."""
-        ends, middles = basis_values(self._edges, points), basis_values(self._edges, points[:, :-1] + points.diff() / 2)
-        return (self._curves @ (middles - ends[..., 1:] / 2 - ends[..., :-1] / 2)).abs_().sum(1) / 2
+        step, parts = max(8, _SAG_ELEMENTS // (len(points) * max(self._curves.shape[1:]))), []
+        for start in range(0, points.shape[1] - 1, step):
+            own = points[:, start : start + step + 1]
+            ends, middles = basis_values(self._edges, own), basis_values(self._edges, own[:, :-1] + own.diff() / 2)
+            parts.append((self._curves @ (middles - ends[..., 1:] / 2 - ends[..., :-1] / 2)).abs_().sum(1) / 2)
+        return torch.cat(parts, 1)
 
     def _at_shares(self, shares: Tensor) -> Tensor:
         points = along(self._points, place_among(self._shares, shares))

@@ -161,7 +161,7 @@ def gates(network: Network) -> dict[int, Gates]:
     """The ReLUs of a network's ``Hinges``, by the node they read."""
     result = {}
     for source, edges in edges_where(network, lambda _, term: isinstance(term.basis, Hinges)).items():
-        used = edges.by_edge.ne(0).any(1)
+        used = edges.used
         if used.any():
             weights = {reader: weight[:, used] for reader, weight in edges.weights.items()}
             result[source] = Gates(used.nonzero()[:, 0], _only(edges, Hinges).knots[used], weights)

@@ -15,7 +15,7 @@ from ..propagation.tables import tabulate
 from ..settings import SETTINGS
 from .certificates import fine_grid
 
-_SHEET_ELEMENTS, _KEPT_ELEMENTS = 2**20, 2**22
+_SHEET_ELEMENTS, _KEPT_ELEMENTS = 2**19, 2**21
 
 
 class Sheet(NamedTuple):

@@ -242,7 +242,7 @@ class _Run:
             network = network_in(small).to(network.device)
         if plan is not None:
             with suppress(OutOfTime):
-                weighted = replace(plan, output_weights=specs.abs().sum(0) if specs.any() else None)
+                weighted = replace(plan, output_weights=specs.abs().sum(0) if specs.any() else None, sharp=False)
                 network = form_of(build(network, region.box, weighted, deadline.share(0.8))).to(network.device)
             if network is self.network:
                 self.notes.append("there was no time to abstract, so the network's own curves were bounded")

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..abstraction.abstraction import Abstraction, build, check_domain, network_in
+from ..abstraction.building import Recipe
 from ..clock import NEVER, Deadline, OutOfTime, interrupted, stop_on_interrupt
 from ..errors import DomainError, InputError, SolverError
 from ..kernels.compilation import kernels
@@ -20,6 +21,8 @@ from .models import recipe
 from .results import Bounds
 
 _PAPER_METHODS = ("ibp", "crown", "milp")
+#: Our own abstraction keeps its products, and has so many pieces a neuron.
+_BEST_PIECES = 32
 _ABSTRACTION_TIME = 3  # times a row's
 
 
@@ -27,7 +30,7 @@ _ABSTRACTION_TIME = 3  # times a row's
 class Row:
     method: str
     #: What was bounded: ``curves`` (the network's own), ``uniform`` or ``knapsack`` (the paper's abstraction with that
-    #: allocation), or ``saved`` (the abstraction that was given).
+    #: allocation), ``best`` (our own abstraction), or ``saved`` (the abstraction that was given).
     on: str
     #: One entry for each requested output. None if the row has no result, and then ``notes`` says why.
     lower: list[float] | None
@@ -39,6 +42,9 @@ class Row:
     status: str
     solver: str | None = None
     notes: tuple[str, ...] = ()
+    #: Of the abstraction, if one was bounded: its ReLUs, and its largest error bound among the requested outputs.
+    relus: int | None = None
+    error_bound: float | None = None
 
     @property
     def width(self) -> float | None:
@@ -71,7 +77,7 @@ def compare(
     device: str = "auto",
     announce: Callable[[str], None] = lambda _stage: None,
 ) -> Comparison:
-    """Bound one box by each method on the network's curves, and by the paper's methods on the paper's abstraction.
+    """Bound one box by each method on the network's curves, and by the paper's methods on its abstractions and ours.
 
     Each row has ``timeout`` seconds, and each abstraction three times that. The kernels are compiled before any clock
     starts. ``announce`` is told what starts next. Ctrl-C returns the rows so far.
@@ -92,6 +98,7 @@ def compare(
     searches: list[Bounds] = []
 
     def run(target: Any, on: str, methods: tuple[str, ...], setup: float) -> None:
+        facts = (target.relus, float(target.error_bound[chosen].max())) if isinstance(target, Abstraction) else ()
         for method in methods:
             if interrupted():
                 return
@@ -113,7 +120,8 @@ def compare(
                 rows.append(Row(method, on, None, None, 0.0, setup, "skipped", notes=(str(error), *assumed)))
                 continue
             sides = result.lower.tolist(), result.upper.tolist()
-            rows.append(Row(method, on, *sides, result.seconds, setup, result.status, result.solver, result.notes))
+            outcome = result.status, result.solver, result.notes
+            rows.append(Row(method, on, *sides, result.seconds, setup, *outcome, *facts))
             if result.attained_lower is not None:
                 searches.append(result)
 
@@ -121,14 +129,16 @@ def compare(
         kernels(NEVER)
     with stop_on_interrupt(), torch.no_grad():
         run(subject, "saved" if saved else "curves", METHODS, 0.0)
-        for allocation in () if saved else ("uniform", "knapsack"):
+        recipes = {name: replace(plan, allocation=name) for name in ("uniform", "knapsack")}
+        recipes["best"] = Recipe(_BEST_PIECES, output_weights=plan.output_weights, products="keep")
+        for allocation in () if saved else recipes:
             if interrupted():
                 break
             announce(f"Abstracting ({allocation})")
             deadline, domain = Deadline(_ABSTRACTION_TIME * timeout), Interval(*(side.to(place) for side in box))
             try:
-                abstraction = build(network.to(place), domain, replace(plan, allocation=allocation), deadline)
-            except (OutOfTime, DomainError) as error:
+                abstraction = build(network.to(place), domain, recipes[allocation], deadline)
+            except (OutOfTime, DomainError, InputError) as error:
                 why = (str(error) or "there was no time to abstract; a longer timeout gives more", *assumed)
                 rows += [
                     Row(method, allocation, None, None, 0.0, deadline.elapsed, "skipped", notes=why)

@@ -105,7 +105,8 @@ def compare(model: str, box: Box, plot: str | None, as_json: bool, reader: Reade
     """Run every method on one box, and print one table.
 
     Each method bounds the network's own curves. Then ibp, crown and milp bound the paper's abstraction, which has 5
-    pieces per spline on average, shared out uniformly or by knapsack. MODEL may also be a saved abstraction.
+    pieces per spline on average, shared out uniformly or by knapsack, and our best one, which has 32 pieces per
+    neuron and keeps its products. MODEL may also be a saved abstraction.
     """
     from ..api import comparison
     from ..plots.intervals import draw_comparison
@@ -134,21 +135,24 @@ def _show_comparison(result: "Comparison") -> None:
     if result.attained_lower is not None and result.attained_upper is not None:
         attained = mean_width(result.attained_lower, result.attained_upper)
         ends = f"{min(result.attained_lower):.5g}", f"{max(result.attained_upper):.5g}"
-        table.append(["attained", "", *ends, f"{attained:.4g}", "", ""])
+        table.append(["attained", "", *ends, f"{attained:.4g}", "", "", "", ""])
     for row in result.rows:
         cells = ["-"] * 5
         if row.lower is not None and row.upper is not None and row.width is not None:
             ratio = f"{row.width / attained:#.4g}".rstrip(".") if attained else "-"
             seconds = f"{'' if row.status in ('done', 'optimal') else '*'}{row.seconds:.2f}"
             cells = [below(min(row.lower), 5), above(max(row.upper), 5), f"{row.width:.4g}", ratio, seconds]
-        table.append([row.method, row.on, *cells])
-    show_table(("method", "on", "lower", "upper", "width", "ratio", "seconds"), table, text=(0, 1))
+        facts = ["", ""] if row.error_bound is None else [str(row.relus), above(row.error_bound, 3)]
+        table.append([row.method, row.on, *cells, *facts])
+    show_table(("method", "on", "lower", "upper", "width", "ratio", "seconds", "ReLUs", "error"), table, text=(0, 1))
     if len(result.outputs) > 1:
         show(f"Over {len(result.outputs)} outputs: the least lower, the greatest upper and the mean width.")
     if attained:
         show("ratio: width over the width that concrete inputs attain; 1 is exact.")
-    if any(cells[-1].startswith("*") for cells in table):
+    if any(cells[-1] for cells in table):
+        show("error: the abstraction's error_bound.")
+    if any(cells[-3].startswith("*") for cells in table):
         show("*: stopped early. The bounds hold, and a longer --timeout may tighten them.")
     setup = {row.on: row.abstraction_seconds for row in result.rows if row.abstraction_seconds and row.lower}
     if setup:
-        show(f"Abstracting took another {' and '.join(f'{s:.2f} s ({name})' for name, s in setup.items())}.")
+        show(f"Abstracting took another {', '.join(f'{s:.2f} s ({name})' for name, s in setup.items())}.")

@@ -101,7 +101,7 @@ def exact_pieces(network: Network, ranges: list[Interval]) -> dict[int, Pieces]:
         points = grid(edges, ranges[source], 0)[0]
         keep = torch.ones_like(points, dtype=torch.bool)
         if len(edges.bases) == 1 and isinstance(edges.bases[0], Hinges):  # those that no curve uses need no binary
-            used = edges.bases[0].knots.where(edges.by_edge.ne(0).any(1), torch.inf).sort(-1).values
+            used = edges.bases[0].knots.where(edges.used, torch.inf).sort(-1).values
             inner = points[:, 1:-1].contiguous()
             keep[:, 1:-1] = used.gather(-1, torch.searchsorted(used, inner).clamp(max=edges.size - 1)) == inner
         result[source] = interpolate(edges, compact(points, keep)[0], network.describe(source))
@@ -115,7 +115,9 @@ def _mccormick(builder: Builder, x: Scaled, y: Scaled, product: Scaled) -> None:
     for first, second in (1, 1), (1, -1), (-1, 1), (-1, -1):
         sign = first * second  # the rows are r·q times the inequality, with r·q·s·t = xy − ab − b·r·s − a·q·t
         rows = Rows(len(s)).shift(r * q).shift(-sign * a * b).add_each(sign, product)
-        rows.add(row, s, first * r * q).add(row, s, -sign * b * r).add(row, t, second * r * q).add(row, t, -sign * a * q)
+        rows.add(row, s, first * r * q).add(row, s, -sign * b * r).add(row, t, second * r * q).add(
+            row, t, -sign * a * q
+        )
         builder.require(rows, lower=0.0)
 
 

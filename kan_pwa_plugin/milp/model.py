@@ -64,7 +64,7 @@ class Rows:
 
     def add(self, rows: ArrayLike, columns: ArrayLike, coefficients: ArrayLike) -> "Rows":
         """Add terms; the arguments broadcast. A negative column is padding, and is skipped."""
-        row, column, value = np.broadcast_arrays(rows, columns, coefficients)
+        row, column, value = np.broadcast_arrays(rows, columns, np.atleast_1d(coefficients))
         real = (column >= 0) & (value != 0)
         self.entries.append((row[real], column[real], value[real].astype(np.float64)))
         return self
@@ -133,32 +133,33 @@ class Builder:
 
     def model(self) -> Model:
         """Scale each row to a largest coefficient of 1. What rounding or a solver could lose goes into its bounds."""
-        blocks, lower, upper = [sparse.csr_matrix((0, self._count))], [np.zeros(0)], [np.zeros(0)]
-        for rows, low, high in self._blocks:
-            if not len(rows.constant):
-                continue
-            row, column, value = (np.concatenate(part) for part in zip(*rows.entries, strict=True))
-            block = sparse.csr_matrix((value, (row, column)), shape=(len(rows.constant), self._count))
-            terms = np.bincount(row, np.abs(value), len(rows.constant))
-            noise = (ROUNDING + 2.0**-52 * self._count) * (rows.size + terms)
-            largest = abs(block).max(axis=1).toarray()[:, 0]
-            largest = np.where(largest > 1e-150, largest, 1.0)
-            block = sparse.diags(1 / largest) @ block
-            dropped = abs(block)
-            dropped.data[dropped.data >= _NEGLIGIBLE] = 0
-            block.data[np.abs(block.data) < _NEGLIGIBLE] = 0
-            block.eliminate_zeros()
-            slack = noise / largest + np.asarray(dropped.sum(axis=1))[:, 0]
-            # No row can exceed its count of terms, so bounds further out say nothing, or that it is infeasible.
-            reach = np.diff(block.indptr) + 1.0
-            blocks.append(block)
-            lower.append(np.minimum((low - rows.constant) / largest - slack, reach))
-            upper.append(np.maximum((high - rows.constant) / largest + slack, -reach))
-            lower[-1][lower[-1] < -reach], upper[-1][upper[-1] > reach] = -np.inf, np.inf
+        blocks = [(Rows(0).add(0, -1, 0.0), np.zeros(0), np.zeros(0)), *self._blocks]
+        starts = np.cumsum([0, *(len(rows.constant) for rows, _, _ in blocks)])
+        entries = [
+            (r + start, c, v) for start, (rows, _, _) in zip(starts, blocks, strict=False) for r, c, v in rows.entries
+        ]
+        row, column, value = map(np.concatenate, zip(*entries, strict=True))
+        constant, size, low, high = map(
+            np.concatenate, zip(*((r.constant, r.size, *ends) for r, *ends in blocks), strict=True)
+        )
+        matrix = sparse.csr_matrix((value, (row, column)), shape=(len(constant), self._count))
+        noise = (ROUNDING + 2.0**-52 * self._count) * (size + np.bincount(row, np.abs(value), len(constant)))
+        row, largest = np.repeat(np.arange(len(constant)), np.diff(matrix.indptr)), np.zeros(len(constant))
+        np.maximum.at(largest, row, np.abs(matrix.data))
+        largest = np.where(largest > 1e-150, largest, 1.0)
+        matrix.data /= largest[row]
+        dropped = np.abs(matrix.data) * (np.abs(matrix.data) < _NEGLIGIBLE)
+        matrix.data[dropped > 0] = 0
+        matrix.eliminate_zeros()
+        slack = noise / largest + np.bincount(row, dropped, len(constant))
+        # No row can exceed its count of terms, so bounds further out say nothing, or that it is infeasible.
+        reach = np.diff(matrix.indptr) + 1.0
+        lower = np.minimum((low - constant) / largest - slack, reach)
+        upper = np.maximum((high - constant) / largest + slack, -reach)
         return Model(
-            sparse.vstack(blocks, format="csr"),
-            np.concatenate(lower),
-            np.concatenate(upper),
+            matrix,
+            np.where(lower < -reach, -np.inf, lower),
+            np.where(upper > reach, np.inf, upper),
             np.concatenate(self._lower),
             np.ones(self._count),
             np.concatenate(self._binary),

@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from itertools import accumulate
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from ..bases.basis import Basis
-from .operators import Operator
+from .operators import Dense, Operator
 from .terms import Curves
+
+# Derived networks share their operators, and so can share these copies of them.
+_joins: WeakKeyDictionary[Operator, dict[tuple[object, ...], Operator]] = WeakKeyDictionary()
 
 
 class OutgoingEdges:
@@ -36,9 +40,12 @@ class OutgoingEdges:
         if len(terms) == len(self.bases) == 1:
             return terms[0].operator
         starts = dict(zip(self.bases, accumulate((basis.size for basis in self.bases), initial=0), strict=False))
-        neurons = terms[0].operator.shape[1] // terms[0].basis.size
-        placed = (term.operator.placed(neurons, starts[term.basis], self.size) for term in terms)
-        return reduce(lambda total, other: total.plus(other), placed)
+        key = self.size, *((term.operator, starts[term.basis]) for term in terms[1:]), starts[terms[0].basis]
+        trained = any(term.operator.weight.requires_grad for term in terms)
+        known = {} if trained else _joins.setdefault(terms[0].operator, {})
+        if key not in known:
+            known[key] = _join(terms, [starts[term.basis] for term in terms], self.size)
+        return known[key]
 
     @cached_property
     def weights(self) -> dict[int, Tensor]:
@@ -50,6 +57,11 @@ class OutgoingEdges:
         """[neuron, edge, basis] the weights of all the readers' edges in turn. No operator is made dense for it."""
         parts = [own.edges(self.neurons).transpose(0, 1) for own in self.operators.values()]
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    @cached_property
+    def used(self) -> Tensor:
+        """[neuron, basis] which functions some edge uses."""
+        return self.by_edge.ne(0).any(1)
 
     @cached_property
     def rows(self) -> dict[int, Tensor]:
@@ -75,3 +87,15 @@ class OutgoingEdges:
     def values(self, z: Tensor) -> Tensor:
         """[..., neuron, point] -> [..., neuron, basis, point]."""
         return torch.cat([basis.values(z) for basis in self.bases], -2)
+
+
+def _join(terms: list[Curves], starts: list[int], size: int) -> Operator:
+    """The sum of the terms' operators on a basis of ``size`` functions, in which each one's begin at its start."""
+    neurons, first = terms[0].operator.shape[1] // terms[0].basis.size, terms[0].operator
+    if not all(isinstance(term.operator, Dense) for term in terms):
+        placed = (term.operator.placed(neurons, start, size) for term, start in zip(terms, starts, strict=True))
+        return reduce(lambda total, other: total.plus(other), placed)
+    total = first.weight.new_zeros(first.shape[0], neurons, size)
+    for term, start in zip(terms, starts, strict=True):
+        total[..., start : start + term.basis.size] += term.weight
+    return Dense(total.flatten(1))

@@ -4,14 +4,14 @@ import math
 from typing import TYPE_CHECKING
 
 from ..api.comparison import Comparison, Row, mean_width
-from .canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, caption, new_figure
+from .canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, caption, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_OUTPUTS = 3
-_COLOURS = {"curves": BLUE, "saved": BLUE, "uniform": ORANGE, "knapsack": PURPLE}
+_COLOURS = {"best": RED, "curves": BLUE, "saved": BLUE, "uniform": ORANGE, "knapsack": PURPLE}
 _BAR = 0.55
 
 

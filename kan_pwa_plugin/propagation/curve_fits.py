@@ -8,6 +8,7 @@ from torch import Tensor
 from ..numerics.interval import Interval
 from ..numerics.rounding import radius_of
 from .affine import Fit
+from ..settings import SETTINGS
 from .tables import Table
 
 
@@ -61,11 +62,10 @@ class BasisFit(NamedTuple):
         """The curves with ``weight`` [out, neuron, basis]. Unless other sums ``share`` the shapes, those need no
         symbols.
         """
-        slope, *multiples = torch.einsum("onb,kxnb->konx", weight, self.parts)
-        level, remainder = (
-            weight.flatten(1) @ self.level.flatten(1).T,
-            weight.flatten(1).abs() @ self.remainder.flatten(1).T,
-        )
+        blocks = weight.split(max(1, SETTINGS.merged_elements // weight[0].numel()))
+        slope, *multiples = torch.cat([torch.einsum("onb,kxnb->konx", own, self.parts) for own in blocks], 1)
+        level = weight.flatten(1) @ self.level.flatten(1).T
+        remainder = torch.cat([own.flatten(1).abs() @ self.remainder.flatten(1).T for own in blocks])
         shapes = torch.cat(multiples, 1)
         return (
             Fit(level, slope, shapes, remainder)

@@ -45,7 +45,11 @@ class Spacing:
         small, and as a constant after that.
         """
         lengths = self.lengths.nan_to_num(SETTINGS.longest_grid).clamp(max=SETTINGS.longest_grid)
-        return (density * (lengths + 2 * lengths.sqrt())).ceil().clamp(min=max(self._fewest if density >= _COARSE else 4, density / 2))
+        return (
+            (density * (lengths + 2 * lengths.sqrt()))
+            .ceil()
+            .clamp(min=max(self._fewest if density >= _COARSE else 4, density / 2))
+        )
 
     def points(self, cells: Tensor, kinks: bool = True) -> Tensor:
         """Sorted points [box, neuron, point] that run from each lower bound to its upper bound.

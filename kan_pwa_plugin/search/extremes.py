@@ -124,7 +124,7 @@ class Search:
                 effort.spend(first.subproblems if spatial else 0)
             if spatial and not isinstance(runs.get(spec), SpatialSearch):
                 runs[spec] = SpatialSearch(root, top, self._specs[spec], self._bounds[spec], solver)
-            return advance(spec, effort)
+            return not effort.exhausted and advance(spec, effort)
 
         order = sorted(range(len(closed)), key=lambda spec: self._attained(spec) - self._bounds[spec])
         if not solver.used and order and not self._deadline.passed:
@@ -162,7 +162,9 @@ class Search:
 def _kinks(root: Relaxation) -> int:
     """How many lie inside the ranges."""
     bases = [(root.ranges[source], basis) for source, edges in root.network.outgoing.items() for basis in edges.bases]
-    kinked = [(own.transposed, basis.kinks) for own, basis in bases if basis.piecewise_linear and basis.kinks is not None]
+    kinked = [
+        (own.transposed, basis.kinks) for own, basis in bases if basis.piecewise_linear and basis.kinks is not None
+    ]
     return sum(int(((own.lower < kinks) & (kinks < own.upper)).sum()) for own, kinks in kinked)
 
 

@@ -28,7 +28,7 @@ from ..propagation.methods import CROWN, bound_objective, relax
 from ..propagation.relaxation import Relaxation
 from .refinement import CONTRADICTION
 
-_HALVINGS = 4  # after each solve
+_HALVINGS = 5  # after each solve
 _PIECES = 6  # of each smooth curve on a part. The solver gets their convex hull
 _FEW_BINARIES = 16  # up to which a piecewise linear part is solved exactly
 _SHORTEST = 2.0**-10  # of the box's sides: so small a part is solved exactly, or given up
@@ -114,6 +114,10 @@ class SpatialSearch:
         relaxation = relax(network, boxes, _RANGES, len(network.nodes), effort.deadline, part.ranges)
         bounds = bound_objective(relaxation, self._objective, _RANGES)[0][:, 0].clamp(min=part.bound)
         return [
-            _Part(bound, next(self._order), [Interval(own.lower[i, None], own.upper[i, None]) for own in relaxation.ranges])
+            _Part(
+                bound,
+                next(self._order),
+                [Interval(own.lower[i, None], own.upper[i, None]) for own in relaxation.ranges],
+            )
             for i, bound in enumerate(bounds.masked_fill(relaxation.empty, math.inf).tolist())
         ]

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, milp
 from scipy.sparse import eye, kron
 
+from kan_pwa_plugin.abstraction import bellman
 from kan_pwa_plugin.abstraction.bellman import edge_tables, neuron_tables
 from kan_pwa_plugin.abstraction.knapsack import knapsack, uniform
 
@@ -42,6 +43,24 @@ def test_tables_equal_brute_force(seed, shared):
             assert chosen == sorted(chosen) and (chosen[0], chosen[-1]) == (0, 7) and len(set(chosen)) <= pieces + 1
             assert table.errors[unit, pieces - 1].item() == pytest.approx(best, abs=1e-10)
             assert cost(points, values, chosen) == pytest.approx(best, abs=1e-10)
+
+
+@given(seeds, st.booleans(), st.integers(1, 3))
+def test_the_compiled_tables_equal_the_batched_ones(seed, centred, count):
+    random = np.random.default_rng(seed)
+    z = torch.from_numpy(np.sort(random.integers(0, 40, (11, 9 + seed % 4)))).double()  # with repeated points
+    curves = (z.unsqueeze(1) * torch.from_numpy(random.normal(size=(11, count, 1)))).sin()
+    batched = neuron_tables(z, curves, 12, centred=centred)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bellman, "_COMPILED_WORK", 0)
+        patch.setattr(bellman, "_solve", None)
+        compiled = neuron_tables(z, curves, 12, centred=centred)
+    torch.testing.assert_close(compiled.errors, batched.errors, atol=1e-12, rtol=0)
+    costs = sum(bellman.piece_costs(z, own, centred) for own in curves.unbind(1))
+    ends = compiled.breakpoints.long()
+    worst = costs[ends[..., :-1], ends[..., 1:], torch.arange(11)[:, None, None]].amax(-1)
+    torch.testing.assert_close(worst, compiled.errors, atol=1e-12, rtol=0)
+    assert (ends[..., 0] == 0).all() and (ends.diagonal(1, 1, 2) == z.shape[1] - 1).all()
 
 
 def random_costs(seed, units, most):

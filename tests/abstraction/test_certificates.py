@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.abstraction.building import univariate
 from kan_pwa_plugin.abstraction.certificates import interpolate
+from kan_pwa_plugin.abstraction.chords import chords
 from kan_pwa_plugin.abstraction.knapsack import knapsack
 from kan_pwa_plugin.abstraction.planning import Plan
-from kan_pwa_plugin.abstraction.relu_form import relu_network
+from kan_pwa_plugin.abstraction.relu_form import replaced
 from kan_pwa_plugin.bases.gaussian import Gaussian
 from kan_pwa_plugin.network.nodes import Curves, Input, Layer
 from tests.tools import box_of, rbf_network, sample
@@ -60,7 +61,8 @@ def test_the_relu_form_is_the_piecewise_function(seed, breakpoints):
     box = box_of(network, -1, 2)
     plan = Plan(univariate(network, box), breakpoints, "lipschitz", torch.ones(2).double(), 8, cells=16)
     chosen = plan.breakpoints(knapsack(plan.costs, 3 * len(plan.costs)))
-    form, x = relu_network(network, chosen), sample(box, 200, seed)
+    pieces = {source: chords(edges, chosen[source], source > 0, "") for source, edges in network.outgoing.items()}
+    form, x = replaced(network, network.outgoing, pieces, ()), sample(box, 200, seed)
     for source, (points, curves, keep) in chosen.items():
         z = form.trace(x)[source] * (1 + 2 * source)  # hidden values also beyond their range, where it is level
         keep = keep.expand_as(curves)

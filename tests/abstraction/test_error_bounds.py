@@ -8,7 +8,7 @@ import torch
 
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.abstraction.abstraction import form_of
-from kan_pwa_plugin.abstraction.error_bounds import deviations
+from kan_pwa_plugin.abstraction.error_bounds import ErrorBound
 from kan_pwa_plugin.network.editing import errors_as_inputs
 from kan_pwa_plugin.numerics.interval import Interval
 from tests.tools import attained, box_of, family, rbf_network
@@ -41,17 +41,17 @@ def test_no_choice_of_errors_moves_a_node_beyond_its_deviation(seed):
         *(torch.cat(pair, 1) for pair in zip(box_of(form, -0.3, 0.3), (e[None] for e in errors), strict=True))
     )
     low, high = attained(lambda x: free(x) - form(x[:, :2]), box)
-    bound = deviations(form)[-1].numpy()
+    bound = ErrorBound(form, box_of(form, -0.3, 0.3)).at_outputs().numpy()
     assert (np.maximum(-low, high) <= bound).all() and (bound < 3 * high).all()
 
 
 def test_a_large_error_is_explained(tmp_path):
     network = family("fastkan", 4)[1]
-    with pytest.warns(UserWarning, match=r"unit 0 of .*\(variance\).* smaller box"):
+    with pytest.warns(UserWarning, match=r"unit 0 of .*\(variance\).* products=.keep.* smaller box"):
         abstraction = kp.abstract(network, -1, 1)
     abstraction.save(tmp_path / "saved.onnx")
     assert len(abstraction.notes) == 1 and kp.load(tmp_path / "saved.onnx").notes == abstraction.notes
     with pytest.warns(UserWarning, match=r"at unit \d+ of node \d. Use more pieces"):
-        kp.abstract(rbf_network([2, 5, 4, 1]), -2, 2, pieces=1)
+        kp.abstract(rbf_network([8, 5, 4, 1]), -2, 2, pieces=1)
     with warnings.catch_warnings(action="error"):
         assert kp.abstract(network, CENTRE - 0.01, CENTRE + 0.01).notes == ()

@@ -52,13 +52,39 @@ def test_rounding_to_float32_is_covered(tmp_path):
     assert abs(loaded(x) - network(x)).max() > 1e-10 and (abs(loaded(x) - network(x)) <= loaded.error_bound).all()
 
 
-@pytest.mark.parametrize("errors", ["node", "inputs"])
-def test_files_of_format_version_1_still_open(errors):
-    path, network = ROOT / "tests" / "data" / f"demo.{errors}.v1.onnx", kp.load(ROOT / "examples" / "demo.onnx")
+@pytest.mark.parametrize("name", ["node.v1", "inputs.v1", "node.v2", "inputs.v2"])
+def test_files_of_every_format_version_still_open(name):
+    path, network = ROOT / "tests" / "data" / f"demo.{name}.onnx", kp.load(ROOT / "examples" / "demo.onnx")
     abstraction = kp.load(path)
     x = sample(box_of(network, -1, 1), 500).numpy()
     assert (abs(abstraction(x) - network(x)) <= abstraction.error_bound).all()
     assert_contains(kp.bounds(abstraction, -0.5, 1), *attained(network, box_of(network, -0.5, 1)))
+
+
+def test_a_file_of_version_2_with_features_filters_and_a_normalisation_still_opens():
+    path, network = ROOT / "tests" / "data" / "filters.keep.v2.onnx", kp.load(ROOT / "tests" / "data" / "filters.onnx")
+    abstraction, x = kp.load(path), sample(box_of(network, 0, 1), 50).numpy()
+    assert {"Pad", "MatMul", "LayerNormalization"} <= {node.op_type for node in onnx.load(path).graph.node}
+    np.testing.assert_allclose(run(path, x), abstraction(x), atol=1e-4)
+    np.testing.assert_allclose(network(x), abstraction(x), atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["fastkan", "pykan-products", "mlp-relu"])
+@pytest.mark.parametrize("products", ["lower", "keep"])
+def test_large_layers_are_saved_as_weights_on_features(name, products, tmp_path, monkeypatch):
+    monkeypatch.setattr("kan_pwa_plugin.abstraction.abstraction.small_sources", lambda form: set())
+    monkeypatch.setattr("kan_pwa_plugin.abstraction.onnx_operators._SMALL", 0)
+    network, path = family(name, 3)[1], tmp_path / "a.onnx"
+    lower, upper = np.array([-1, 0.1, 0.9]), np.array([-0.6, 0.3, 1.1])
+    abstraction, x = kp.abstract(network, lower, upper, products=products), sample(box_of(network, lower, upper), 100)
+    abstraction.save(path)
+    onnx.checker.check_model(path, full_check=True)
+    assert any(tensor.name.startswith("pieces") for tensor in onnx.load(path).graph.initializer)
+    np.testing.assert_allclose(run(path, x), abstraction(x), atol=1e-4)
+    loaded = kp.load(path)
+    assert ((loaded(x) - network(x)).abs().numpy() <= loaded.error_bound).all() and loaded.relus == abstraction.relus
+    loaded.save(tmp_path / "again.onnx")
+    assert (tmp_path / "again.onnx").read_bytes() == path.read_bytes()
 
 
 def test_a_query_outside_the_domain_is_refused(saved):

@@ -1,7 +1,7 @@
 import numpy as np
 import torch
 from benchmark import markdown
-from benchmarks import cost, speed, tightness
+from benchmarks import converter, cost, speed, tightness
 from benchmarks.peer import RawLayer, peer_bounds
 from benchmarks.queries import Query, untrained
 
@@ -30,6 +30,12 @@ def test_the_sections_report_sound_overshoots(monkeypatch, tmp_path):
     rows = list(tightness.searches(None, 1))
     assert all(1 <= row["overshoot"] < 1.2 for row in rows) and "| bab |" in markdown(rows)
     assert len(list(cost.tables(None, 1))) == 3  # it compares NumPy's errors with the batched ones
+
+
+def test_the_converters_sections(monkeypatch):
+    monkeypatch.setattr(converter, "queries", lambda _folder: [small_query()] * 2)
+    (row,), (coarse, fine) = converter.relus(None, 1), converter.once(None, 1, (2, 40))
+    assert row["sampled error"] <= row["error_bound"] and 1 <= fine["overshoot"] < coarse["overshoot"]
 
 
 def test_the_kernels_are_timed_on_the_same_bounds_as_the_reference(monkeypatch):

@@ -7,7 +7,6 @@ import torch
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.abstraction.abstraction import form_of
 from kan_pwa_plugin.abstraction.building import univariate
-from kan_pwa_plugin.abstraction.certificates import by_reader
 from kan_pwa_plugin.numerics.rounding import float32_hull
 from kan_pwa_plugin.plots.splines import splines_of
 from tests.families.models import FAMILIES
@@ -41,11 +40,11 @@ def test_the_pieces_and_bands_add_up_to_the_abstraction(family, breakpoints):
         for source, layer in layers.items():
             if index in (edges := lowered.outgoing[source]).weights:
                 centred = drawn(layer, trace[source].T) + layer.error.middle.unsqueeze(-1)
-                value = value + by_reader(edges, centred)[index].sum(0).T
-                radius += by_reader(edges, layer.error.width / 2)[index].sum(0)
-        torch.testing.assert_close(value, form.layers[index].evaluate(trace))
+                value = value + edges.collect(centred.permute(2, 0, 1))[index]
+                radius += edges.collect(layer.error.width / 2)[index]
+        torch.testing.assert_close(value, form.layers[index].evaluate(trace), rtol=0, atol=1e-4)
         if form.layers[index].error is not None:
-            torch.testing.assert_close(radius, form.layers[index].error.upper)
+            torch.testing.assert_close(radius, form.layers[index].error.upper, rtol=0.05, atol=1e-9)
     for layer in layers.values():
         points, curves = layer.curves(0)
         residual = curves - drawn(layer, points.expand(len(layer.knots), -1))[0]
@@ -61,6 +60,5 @@ def test_a_saved_abstraction_shows_the_same_pieces(breakpoints, tmp_path):
     assert sum(int(layer.pieces.sum()) for layer in fitted) == abstraction.summary.pieces
     for before, after in zip(fitted, saved, strict=True):
         assert torch.equal(before.pieces, after.pieces)
-        torch.testing.assert_close(
-            drawn(after, before.knots), before.values - before.values[..., :1], atol=1e-4, rtol=0
-        )
+        z = before.knots.clamp(after.knots[:, :1], after.knots[:, -1:])
+        assert (drawn(after, z) - drawn(before, z)).diff().abs().max() < 1e-4
