@@ -19,7 +19,7 @@ _SHARE = 0.02  # of the first output's attained range
 
 
 def relus(folder: Path | None, _timeout: float) -> Iterator[Row]:
-    """For each network, on its second largest box: the ReLUs for a certified error of 2% of the first output's range."""
+    """On each network's second largest box: the ReLUs for a certified error of 2% of the first output's range."""
     for name, own in groupby(queries(folder), lambda query: query.name):
         query = sorted(own, key=lambda query: query.radius)[-2]
         network, box = query.network, (query.centre - query.radius, query.centre + query.radius)

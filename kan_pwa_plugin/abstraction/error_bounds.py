@@ -2,8 +2,8 @@
 
 The difference at the outputs is exactly Σ multiplier × error over all nodes, with each error taken on the original's
 trace, and the multipliers between the two traces. That sharpens the paper's Theorem 1, which takes every multiplier and
-every error at its largest. Here the errors of the curves that leave one neuron are merged, with their signs, before they
-are bounded. With few inputs the box is also split, which narrows the multipliers.
+every error at its largest. Here the errors of the curves that leave one neuron are merged, with their signs, before
+they are bounded. With few inputs the box is also split, which narrows the multipliers.
 """
 
 from collections.abc import Mapping, Sequence

@@ -16,7 +16,8 @@ from ..numerics.interval import Interval
 def keeping_products(network: Network) -> Network:
     """The same behaviours, with normalisations whose constants are float32 numbers.
 
-    Rounding such a constant changes a result by less than 2⁻²³ of its size, which is at most √n. A layer adds that error.
+    Rounding such a constant changes a result by less than 2⁻²³ of its size, which is at most √n. A layer adds that
+    error.
     """
     found, cpu = normalisations(network.nodes), network.to(torch.device("cpu"))
     parts = {part for _, _, own in found.values() for part in own}

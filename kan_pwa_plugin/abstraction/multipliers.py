@@ -1,8 +1,8 @@
 """How a change at one node of a form reaches the later ones.
 
-By the mean value theorem, a function of one neuron changes by the neuron's change times a mean of its slopes in between.
-That mean is the same for all the curves that leave the neuron. So they are merged before their slopes are bounded, as
-they are before they are relaxed in ``propagation.backward``.
+By the mean value theorem, a function of one neuron changes by the neuron's change times a mean of its slopes in
+between. That mean is the same for all the curves that leave the neuron. So they are merged before their slopes are
+bounded, as they are before they are relaxed in ``propagation.backward``.
 """
 
 from collections.abc import Iterator, Sequence

@@ -4,8 +4,8 @@ The file's node j is the tensor ``n{j}``, except that the input is ``x`` and the
 
     n0      = Domain(x, lower, upper)
     relu{s} = Relu(Gather(n{s}, neurons{s}) − knots{s})
-    n{j}    = BoundedError(Σ linear{j}_{k}_{s} · n{s} + Σ hinges{j}_{s} · relu{s} + Σ curves{j}_{s} · features{s} + bias{j},
-                           radius{j})
+    n{j}    = BoundedError(Σ linear{j}_{k}_{s} · n{s} + Σ hinges{j}_{s} · relu{s} + Σ curves{j}_{s} · features{s}
+                           + bias{j}, radius{j})
 
 Small layers have dense ``hinges``. A large one keeps the original's weights as ``curves``, and ``features{s}`` are its
 piecewise linear basis functions, each a sum of its neuron's own value and ReLUs. ``onnx_operators`` has the products.

@@ -1,8 +1,8 @@
 """A linear operator as the constants of a saved abstraction, at a size in proportion to its weights.
 
-A dense one is its matrix. Any other gathers the entries at ``positions`` [group, 1, slot] of its argument and multiplies them by
-``weight`` [group, slot, results]. A convolution has one ``weight`` [slot, filter] for all groups, reads a zero after the
-argument's end for its padding, and puts its results in ``order``.
+A dense one is its matrix. Any other gathers the entries at ``positions`` [group, 1, slot] of its argument and
+multiplies them by ``weight`` [group, slot, results]. A convolution has one ``weight`` [slot, filter] for all groups,
+reads a zero after the argument's end for its padding, and puts its results in ``order``.
 """
 
 from typing import NamedTuple

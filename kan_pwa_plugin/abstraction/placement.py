@@ -1,8 +1,9 @@
 """Where the shared knots of a neuron's curves go, for any number of pieces.
 
-On a short piece the error grows as the square of its length. So the knots are best where all pieces have equal shares of
-Σ √error (de Boor, 1973), and then p pieces have the error (Σ √error / p)². For a few pieces that law fails, and Bellman's
-programme takes over. Either way the knots are then polished on the errors of the fit itself. All of this is a heuristic.
+On a short piece the error grows as the square of its length. So the knots are best where all pieces have equal shares
+of Σ √error (de Boor, 1973), and then p pieces have the error (Σ √error / p)². For a few pieces that law fails, and
+Bellman's programme takes over. Either way the knots are then polished on the errors of the fit itself. All of this is a
+heuristic.
 """
 
 import torch
@@ -66,7 +67,7 @@ class Placement:
         return self._scale
 
     def knots(self, pieces: Tensor) -> Tensor:
-        """[neuron, knot] for ``pieces`` [neuron], from one end of the domain to the other, which is repeated as padding."""
+        """[neuron, knot] for ``pieces`` [neuron], across the domain, whose upper end is repeated as padding."""
         most, count = int(pieces.max()), pieces.unsqueeze(1)
         steps = (torch.arange(most + 1, device=pieces.device) / count.double()).clamp(max=1)
         table = self._choices[torch.arange(len(pieces)), pieces.clamp(max=_TABLE_PIECES) - 1]
@@ -118,7 +119,7 @@ class Placement:
         return points.where(shares > 0, self._lower).where(shares < 1, self._upper).cummax(1).values
 
     def _snapped(self, knots: Tensor) -> Tensor:
-        """Move each inner knot to the sharpest kink near it, if that kink would cause a fair part of a piece's error."""
+        """Move each inner knot to the sharpest kink near it, if that would cause much of a piece's error."""
         if not self._kinks.shape[1] or knots.shape[1] < 3:
             return knots
         place, last = place_among(knots, self._kinks), knots.diff().gt(0).sum(1, keepdim=True) - 1

@@ -41,8 +41,8 @@ class Sheet(NamedTuple):
 class Residual:
     """The differences between a node's outgoing curves and those with the basis ``fitted``, on the neurons' domains.
 
-    The knots are among the grid's points. So on a cell a difference is within the curve's interpolation error of the line
-    through its two ends.
+    The knots are among the grid's points. So on a cell a difference is within the curve's interpolation error of the
+    line through its two ends.
     """
 
     def __init__(

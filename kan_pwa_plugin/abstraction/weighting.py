@@ -1,4 +1,4 @@
-"""How much each curve's error matters, when the curves that leave a neuron share their knots. This only guides the fit."""
+"""How much each curve's error matters, where a neuron's curves share their knots. This only guides the fit."""
 
 from collections.abc import Mapping
 
@@ -28,8 +28,8 @@ def weighted_curves(
     """For each source, curves [neuron, curve, basis] whose errors add up to the cost of a piece.
 
     With ``"backward"``, each edge is weighted by the mean size of its multiplier, since a bound pays for every neuron's
-    error apart. With ``"lipschitz"`` the cost is that of ``error_bounds``: an output's middle multipliers give one merged
-    curve, and their radii weigh the edges.
+    error apart. With ``"lipschitz"`` the cost is that of ``error_bounds``: an output's middle multipliers give one
+    merged curve, and their radii weigh the edges.
     """
     slopes, outputs = Slopes(_sketch(relaxation, edges)), weights.nonzero()[:, 0]
     seed = Multiplier(0 * weights[None, None], weights[None, None])

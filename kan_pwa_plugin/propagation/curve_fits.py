@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..numerics.interval import Interval
 from ..numerics.rounding import radius_of
-from .affine import Fit
 from ..settings import SETTINGS
+from .affine import Fit
 from .tables import Table
 
 

@@ -1,8 +1,8 @@
 """Bound one objective by a solver on ever smaller parts of a box with few inputs: spatial branch and bound.
 
 A solver does not narrow a neuron's range when it branches, so behind a normalisation its relaxation stays loose however
-long it runs. Here the inputs are split outside it. The part with the least bound gets its own ranges and pieces, and the
-solver bounds it. If that is not enough, the part is split again.
+long it runs. Here the inputs are split outside it. The part with the least bound gets its own ranges and pieces, and
+the solver bounds it. If that is not enough, the part is split again.
 """
 
 import heapq
