@@ -24,7 +24,7 @@ quick: lint
 
 # Compiling takes a minute on one core, which the checks can share.
 kernels: install
-	$(BIN)/python -c "import kan_pwa_plugin as kp; kp.bounds('examples/demo.onnx', 0, 1)"
+	$(BIN)/python -c "import kan_pwa_plugin as kp; kp.bounds('examples/demo.onnx', 0, 1, max_subproblems=1)"
 
 # The site is build/site/index.html. mkdocstrings lays out signatures with the ruff that it finds on the PATH.
 docs: install

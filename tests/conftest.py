@@ -34,7 +34,7 @@ def pytest_sessionstart(session):
     from kan_pwa_plugin.clock import NEVER
     from kan_pwa_plugin.kernels.compilation import kernels
 
-    assert kernels(NEVER) is not None, "Numba cannot run here"
+    assert kernels(NEVER, wait=True) is not None, "Numba cannot run here"
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -10,9 +10,9 @@ import torch
 
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.bases.gaussian import Gaussian
-from kan_pwa_plugin.branching.compiled_splitting import CompiledSplitting
 from kan_pwa_plugin.branching.input_splitting import InputSplitting
 from kan_pwa_plugin.branching.neuron_splitting import NeuronSplitting
+from kan_pwa_plugin.branching.torch_subproblems import TorchSubproblems
 from kan_pwa_plugin.milp.solvers import Solver
 from kan_pwa_plugin.network.nodes import Curves, Input, Layer
 from kan_pwa_plugin.numerics.interval import Interval
@@ -83,6 +83,10 @@ def assert_contains(result, low, high, noise=0.0):
     assert (result.upper >= high - slack).all(), (result.method, result.upper, high)
 
 
+def splitting_neurons(root, objective, bounds, memory):
+    return NeuronSplitting(TorchSubproblems(root, objective), root, bounds, memory)
+
+
 @contextmanager
 def counted_work():
     """Count what searches do: the subproblems of ``neurons`` and of ``inputs``, and the ``milps``
@@ -94,7 +98,7 @@ def counted_work():
         def counted(self, order, cutoffs, effort):
             before = effort.subproblems
             points = step(self, order, cutoffs, effort)
-            work["inputs" if getattr(self, "_inputs_only", False) else name] += effort.subproblems - before
+            work["inputs" if name == "inputs" or self.subproblems.inputs_only else name] += effort.subproblems - before
             return points
 
         return counted
@@ -106,7 +110,6 @@ def counted_work():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(NeuronSplitting, "step", counting("neurons", NeuronSplitting.step))
-        patch.setattr(CompiledSplitting, "step", counting("neurons", CompiledSplitting.step))
         patch.setattr(InputSplitting, "step", counting("inputs", InputSplitting.step))
         patch.setattr(Solver, "minimise", solve)
         yield work

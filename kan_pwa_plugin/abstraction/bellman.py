@@ -19,10 +19,11 @@ import torch
 from torch import Tensor
 
 from ..clock import NEVER, Deadline
+from ..cores import threads
 from ..kernels.compilation import bellman_kernel
 from ..kernels.layout import LANES, Array
 from ..progress import task
-from ..settings import SETTINGS
+from ..settings import options
 
 _CPU_CHUNK, _GPU_CHUNK = 2**20, 2**26  # elements of a cost tensor
 _COMPILED_WORK = 2**28  # splines × points³, from which the kernel repays the second that it takes to load
@@ -50,7 +51,7 @@ def neuron_tables(
 
     If ``centred``, each chord may be shifted to the middle of its error.
     """
-    large = SETTINGS.kernels and points.is_cpu and curves.numel() * points.shape[1] ** 2 >= _COMPILED_WORK
+    large = options().kernels and points.is_cpu and curves.numel() * points.shape[1] ** 2 >= _COMPILED_WORK
     kernel, tables = bellman_kernel(deadline) if large else None, []
 
     def solve(neurons: Tensor) -> TradeOff:
@@ -65,7 +66,7 @@ def neuron_tables(
             costs.index_add_(2, owner[part], piece_costs(points[neurons[owner[part]]], flat[part], centred))
         return _solve(costs, most)
 
-    with task("Bellman tables", len(points)) as advance, ThreadPoolExecutor(torch.get_num_threads()) as pool:
+    with task("Bellman tables", len(points)) as advance, ThreadPoolExecutor(threads()) as pool:
         for table in (map if kernel is None else pool.map)(solve, _chunks(len(points), points)):
             tables.append(table)
             advance(len(table.errors))

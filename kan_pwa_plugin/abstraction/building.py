@@ -11,6 +11,7 @@ from torch import Tensor
 from ..bases.jumps import jumps_of
 from ..bases.piecewise_linear import PiecewiseLinear
 from ..clock import NEVER, Deadline
+from ..cores import torch_threads
 from ..errors import DomainError, InputError
 from ..network.edges import OutgoingEdges
 from ..network.editing import as_layers
@@ -23,7 +24,7 @@ from .diagnosis import diagnose
 from .error_bounds import ErrorBound, capped
 from .exact_products import keeping_products
 from .knapsack import Allocation
-from .planners import Choice, EdgePlanner, NeuronPlanner, Planner
+from .planners import EdgePlanner, NeuronPlanner, Planner, Spending
 from .relu_form import clamped, edges_where, exact_nodes, replaced
 
 DEFAULT_PIECES = 5
@@ -31,6 +32,7 @@ _BOTH_ALLOCATIONS = 512  # pieces, up to which the uniform allocation is tried t
 _CLOSE = 1.2  # attempts whose error bounds are within this factor may change places by splitting
 #: Of splitting, which gets more where a small error bound is the aim.
 _ROUNDS = {"backward": 8, "lipschitz": 12}
+_WIDE = 2**12  # basis values at a node, from which threads pay
 _DENSEST_ELEMENTS = 2**24  # of a grid that is refined to stay clear of a pole
 _MOST_ATTEMPTS, _NEAR = 24, 0.04  # an error within this share of its target is not worth fewer pieces
 
@@ -105,12 +107,13 @@ def convert(network: Network, box: Interval, recipe: Recipe, deadline: Deadline 
 
     If the network is a form already, its pieces stay.
     """
-    converter = _Converter(network, float32_hull(box), recipe, deadline)
-    return converter.finish(converter.to_budget() if recipe.max_error is None else converter.to_error(recipe.max_error))
+    with torch_threads(alone=network.widest < _WIDE):
+        own = _Converter(network, float32_hull(box), recipe, deadline)
+        return own.finish(own.to_budget() if recipe.max_error is None else own.to_error(recipe.max_error))
 
 
 class _Attempt(NamedTuple):
-    choice: Choice
+    choice: Spending
     form: Network
     errors: ErrorBound
     #: [outputs].
@@ -200,7 +203,7 @@ class _Converter:
         return Built(form, error.cpu(), attempt.choice.allocation, self._planner.units, notes)
 
     def _attempt(self, budget: int, allocation: str) -> _Attempt:
-        choice = Choice(Allocation(np.zeros(0, np.int64), 0.0, 0.0, allocation), {}, {})
+        choice = Spending(Allocation(np.zeros(0, np.int64), 0.0, 0.0, allocation), {}, {})
         choice = self._planner.spend(budget, allocation) if self._planner.units else choice
         form = replaced(self._relaxation.network, self._edges, choice.replacements, self._exact)
         errors = ErrorBound(form, self._domain, choice.residuals)

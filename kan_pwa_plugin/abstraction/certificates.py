@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..network.edges import OutgoingEdges
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING
 from ..propagation.grids import Spacing
 from ..propagation.tables import tabulate
-from ..settings import SETTINGS
 
 _DENSITY = 32
 _FEWEST_CELLS, _CELLS_PER_PIECE = 6, 24
@@ -90,7 +90,7 @@ def polyline_errors(edges: OutgoingEdges, knots: Tensor, corners: Tensor, name: 
     lower: list[Tensor] = []
     upper: list[Tensor] = []
     for part in torch.arange(len(own), device=own.device).split(
-        max(1, SETTINGS.cache_elements // (own.shape[1] * points.shape[1]))
+        max(1, tuning.CACHE_ELEMENTS // (own.shape[1] * points.shape[1]))
     ):
         residual = own[part] @ values[part] - along(corners[part], place[part])
         within = own[part].abs() @ errors[part]

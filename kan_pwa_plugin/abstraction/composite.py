@@ -8,10 +8,9 @@ from torch import Tensor
 from ..errors import DomainError, InputError, ModelError
 from ..network.marks import Restricted
 from ..network.plain_torch import is_recorded
-from ..numerics.interval import Interval
+from ..numerics.interval import Interval, halved
 from ..propagation.methods import CROWN, relax, tight_range
 from .abstraction import Abstraction, Summary
-from .error_bounds import halved
 
 #: Boxes are halved, to show that they stay in a domain, until so many have been bounded besides the given ones.
 _MOST_PARTS = 2048

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from ..clock import NEVER, Deadline
 from ..network.graph import Network
-from ..numerics.interval import Interval
+from ..numerics.interval import Interval, halved
 from ..numerics.range_max import count_below, run_between
 from ..numerics.rounding import float32_hull
 from ..propagation.methods import CROWN, IBP, relax, tight_range
 from ..propagation.relaxation import Relaxation, varies
-from .multipliers import SAFETY, Multiplier, Slopes, error_radius, weighted_sums, windows
+from .multipliers import SAFETY, FormSlopes, Multiplier, error_radius, weighted_sums, windows
 from .residuals import Residual
 
 #: With at most so many inputs that vary, the box is split.
@@ -34,7 +34,7 @@ class ErrorBound:
 
     def __init__(self, form: Network, domain: Interval, residuals: Mapping[int, Residual] | None = None) -> None:
         """``residuals`` explain a part of the layers' errors, whose middles are in the biases."""
-        self._form, self._slopes, self._residuals = form, Slopes(form), residuals or {}
+        self._form, self._slopes, self._residuals = form, FormSlopes(form), residuals or {}
         #: [1, size] they hold every behaviour.
         self.outer = relax(form, domain, IBP, len(form.nodes)).ranges
         self.radii = [error_radius(node, domain.lower) for node in form.nodes]
@@ -59,7 +59,8 @@ class ErrorBound:
         """Improve on ``bound`` for the outputs that weigh most, by halving the boxes where it is largest."""
         domain, network = original.ranges[0], original.network
         outputs = weights.argsort(descending=True, stable=True)[: min(_SPLIT_OUTPUTS, int(weights.count_nonzero()))]
-        cost = 16 * network.widest * len(network.nodes) + self._slopes.cost * len(outputs)
+        places = sum(own.points.numel() * own.edges.by_edge.shape[1] for own in self._residuals.values())
+        cost = 16 * network.widest * len(network.nodes) + (self._slopes.cost + places // 8) * len(outputs)
         count = min(_ROUND_BOXES, _ROUND_WORK // cost)
         if not 0 < int(varies(domain).sum()) <= FEW_INPUTS or count < 16 or not bound[outputs].gt(0).all():
             return bound
@@ -70,7 +71,7 @@ class ErrorBound:
             before = found.amax(0)
             order = (found / before).nan_to_num(1).amax(1).argsort(descending=True, stable=True)
             worst, rest = order[: count // 4], order[count // 4 :]
-            parts, inherited = Interval(boxes.lower[worst], boxes.upper[worst]), found[worst]
+            parts, inherited = boxes.rows(worst), found[worst]
             while 2 * len(inherited) <= count:
                 parts, inherited = halved(parts, domain.width), inherited.repeat(2, 1)
             inner = relax(network, parts, _COARSE, len(network.nodes), deadline, original.ranges).ranges
@@ -111,14 +112,6 @@ class ErrorBound:
             found.append(weighted_sums(edges, multipliers, ((i, own - middles[i], slack) for i, own, slack in parts)))
         lower, upper = map(torch.stack, zip(*found, strict=True))
         return Interval(lower.amin(0), upper.amax(0))
-
-
-def halved(boxes: Interval, scale: Tensor) -> Interval:
-    """All lower halves, then all upper ones, of the side that is longest beside ``scale``."""
-    longest = (boxes.width / scale).nan_to_num(0).argmax(1)
-    cut, middle = torch.nn.functional.one_hot(longest, scale.shape[-1]).bool(), boxes.middle
-    lower, upper = middle.where(cut, boxes.lower), middle.where(cut, boxes.upper)
-    return Interval(torch.cat([boxes.lower, lower]), torch.cat([upper, boxes.upper]))
 
 
 def capped(bound: Tensor, form: Network, domain: Interval, theirs: Interval) -> Tensor:

@@ -17,7 +17,7 @@ from ..network.edges import OutgoingEdges
 _SWEEPS = 6  # of Jacobi's iteration, each of which divides its error by three
 
 
-class Fit(NamedTuple):
+class FittedValues(NamedTuple):
     #: [neuron, basis, knot].
     values: Tensor
     #: [neuron, basis, piece, sample] what the fit misses at some points. That is an estimate and no bound.
@@ -29,7 +29,7 @@ def basis_values(edges: OutgoingEdges, points: Tensor) -> Tensor:
     return edges.values(points).nan_to_num(0, 0, 0) * edges.used.unsqueeze(-1)
 
 
-def fit(edges: OutgoingEdges, knots: Tensor, parts: int) -> Fit:
+def fit(edges: OutgoingEdges, knots: Tensor, parts: int) -> FittedValues:
     """``knots`` [neuron, knot] may repeat their last. Each piece is sampled at the ends of so many ``parts``."""
     along = (1 - torch.linspace(0, math.pi, parts + 1, dtype=knots.dtype, device=knots.device).cos()) / 2
     points = torch.lerp(knots[:, :-1, None], knots[:, 1:, None], along[:-1]).flatten(1)
@@ -42,4 +42,4 @@ def fit(edges: OutgoingEdges, knots: Tensor, parts: int) -> Fit:
     for _ in range(_SWEEPS):
         neighbours = pad(real * shift[..., 1:], (0, 1)) + pad(real * shift[..., :-1], (1, 0))
         shift = (moments - neighbours / 8) / diagonal
-    return Fit(corners + shift, (sags - shift.unfold(-1, 2, 1) @ hats) * real.unsqueeze(-1))
+    return FittedValues(corners + shift, (sags - shift.unfold(-1, 2, 1) @ hats) * real.unsqueeze(-1))

@@ -45,7 +45,7 @@ def error_radius(node: Node, like: Tensor) -> Tensor:
     return node.error.magnitude if isinstance(node, Layer) and node.error is not None else like.new_zeros(node.size)
 
 
-class Slopes:
+class FormSlopes:
     """Of a network of piecewise linear curves, products and normalisations."""
 
     def __init__(self, form: Network) -> None:
@@ -102,7 +102,7 @@ class Slopes:
             node, own = nodes[index], found[index]
             padded = own.radius + (SAFETY - 1) * own.middle.abs()
             for term in (term for term in node.linear if term.source):
-                pulled = term.operator.pull(own.middle), term.operator.absolute.pull(padded)
+                pulled = term.operator.rmatvec(own.middle), term.operator.absolute.rmatvec(padded)
                 found[term.source] = found[term.source].plus(*pulled)
             for source, other in (node.sources, node.sources[::-1]) if isinstance(node, Product) else ():
                 middle, radius = ranges[other].middle.unsqueeze(1), ranges[other].width.unsqueeze(1) / 2

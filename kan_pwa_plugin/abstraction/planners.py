@@ -27,7 +27,7 @@ _WINDOW = 32  # the numbers of pieces, around the predicted one, among which the
 _EXACT = 1e-9  # of a curve's size: an error this small is rounding
 
 
-class Choice(NamedTuple):
+class Spending(NamedTuple):
     allocation: Allocation
     replacements: dict[int, Replacement]
     #: By source, where the errors are known place by place.
@@ -42,7 +42,7 @@ class Planner(Protocol):
     def budget_for(self, error: float) -> int:
         """A first guess."""
 
-    def spend(self, budget: int, allocation: str) -> Choice: ...
+    def spend(self, budget: int, allocation: str) -> Spending: ...
 
 
 class NeuronPlanner:
@@ -70,8 +70,8 @@ class NeuronPlanner:
         total = sum(float(own.scale.nan_to_num(0).pow(1 / 3).sum()) for own in self._placements.values())
         return self.units + int(min(1e12, total**1.5 / max(error, 1e-300) ** 0.5))
 
-    def spend(self, budget: int, allocation: str) -> Choice:
-        choice = Choice(self._allocate(min(budget, self.units * self.most), allocation), {}, {})
+    def spend(self, budget: int, allocation: str) -> Spending:
+        choice = Spending(self._allocate(min(budget, self.units * self.most), allocation), {}, {})
         counts = torch.from_numpy(choice.allocation.pieces).split([own.neurons for own in self._edges.values()])
         with task("Fitting and certifying", self.units) as advance:
             for (source, edges), pieces in zip(self._edges.items(), counts, strict=True):
@@ -131,12 +131,12 @@ class EdgePlanner:
     def budget_for(self, error: float) -> int:
         return 8 * self.units
 
-    def spend(self, budget: int, allocation: str) -> Choice:
+    def spend(self, budget: int, allocation: str) -> Spending:
         network, length = self._relaxation.network, table_length("edge", budget / self.units)
         if self._plan is None or self._plan.costs.shape[1] < length:
             length = length if self._plan is None else table_length("edge", length * 0.75)
             self._plan = Plan(self._relaxation, "edge", *self._options, length, self._deadline)
-        choice = Choice((uniform if allocation == "uniform" else knapsack)(self._plan.costs, budget), {}, {})
+        choice = Spending((uniform if allocation == "uniform" else knapsack)(self._plan.costs, budget), {}, {})
         chosen, inexact = self._plan.breakpoints(choice.allocation), set[int]()
         for index, node in enumerate(network.nodes):
             self._deadline.check()

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..bases.piecewise_linear import PiecewiseLinear
 from ..clock import NEVER, Deadline
 from ..network.edges import OutgoingEdges
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING
 from ..propagation.tables import tabulate
-from ..settings import SETTINGS
 from .certificates import fine_grid
 
 _SHEET_ELEMENTS, _KEPT_ELEMENTS = 2**19, 2**21
@@ -30,7 +30,7 @@ class Sheet(NamedTuple):
 
         The caller will make ``repeats`` numbers for each neuron.
         """
-        step = max(1, SETTINGS.cache_elements // max(weights.shape[1] * self.values.shape[-1], repeats))
+        step = max(1, tuning.CACHE_ELEMENTS // max(weights.shape[1] * self.values.shape[-1], repeats))
         rounding = ROUNDING + 2.0**-52 * weights.shape[-1]
         for start in range(0, len(weights), step):
             part = slice(start, start + step)

@@ -24,7 +24,7 @@ def lipschitz_sensitivities(network: Network, slopes: dict[int, Tensor], weights
         if index in network.outgoing:
             result[index] += (slopes[index] * network.outgoing[index].spread(result)).sum(1)
         for term in network.nodes[index].linear:
-            result[term.source] += term.operator.absolute.pull(result[index])
+            result[term.source] += term.operator.absolute.rmatvec(result[index])
     return result
 
 

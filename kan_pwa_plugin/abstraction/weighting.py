@@ -14,7 +14,7 @@ from ..propagation.relaxation import Relaxation, varies
 from .certificates import compact
 from .error_bounds import FEW_INPUTS
 from .fitting import basis_values
-from .multipliers import Multiplier, Slopes
+from .multipliers import FormSlopes, Multiplier
 from .relu_form import Replacement, exact_nodes, replaced
 
 _CELLS, _MOST_SPECS = 64, 8
@@ -31,13 +31,13 @@ def weighted_curves(
     error apart. With ``"lipschitz"`` the cost is that of ``error_bounds``: an output's middle multipliers give one
     merged curve, and their radii weigh the edges.
     """
-    slopes, outputs = Slopes(_sketch(relaxation, edges)), weights.nonzero()[:, 0]
+    slopes, outputs = FormSlopes(_sketch(relaxation, edges)), weights.nonzero()[:, 0]
     seed = Multiplier(0 * weights[None, None], weights[None, None])
     if len(outputs) <= _MOST_SPECS:
         seed = Multiplier(torch.diag(weights)[outputs][None], weights.new_zeros(1, 1, 1))
     if sensitivities == "backward":
-        sizes = [own.magnitude.sum(1).mean(0) for own in _sampled(relaxation, slopes, weights, None)]
-        found = [Multiplier(own.new_zeros(0, len(own)), own + _CAUTION * own.mean()) for own in sizes]
+        means = [own.magnitude.sum(1).mean(0) for own in _sampled(relaxation, slopes, weights, None)]
+        found = [Multiplier(own.new_zeros(0, len(own)), own + _CAUTION * own.mean()) for own in means]
     else:
         if int(varies(relaxation.ranges[0]).sum()) <= FEW_INPUTS:
             samples = _sampled(relaxation, slopes, weights, seed)
@@ -70,7 +70,7 @@ def _sketch(relaxation: Relaxation, edges: Mapping[int, OutgoingEdges]) -> Netwo
     return replaced(relaxation.network, edges, replacements, exact_nodes(relaxation.network))
 
 
-def _sampled(relaxation: Relaxation, slopes: Slopes, weights: Tensor, seed: Multiplier | None) -> list[Multiplier]:
+def _sampled(relaxation: Relaxation, slopes: FormSlopes, weights: Tensor, seed: Multiplier | None) -> list[Multiplier]:
     """The multipliers at some inputs. Without a ``seed``, each input gets outputs in proportion to their weights."""
     network, box = relaxation.network, relaxation.ranges[0]
     specs = min(_MOST_SPECS, int(weights.count_nonzero()))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..attack.region import Polytope
 from ..errors import InputError
 from ..memory import check_fits
@@ -16,7 +17,9 @@ from ..network.boxes import array as array
 from ..network.boxes import boxes as boxes
 from ..network.boxes import one_box as one_box
 from ..network.graph import Network
-from ..settings import SETTINGS
+
+#: With ``device="auto"``, the GPU is taken from so many basis values in one step of the work.
+_GPU_ELEMENTS = 2**18
 
 
 def choice(name: str, value: Any, options: Sequence[str]) -> str:
@@ -68,8 +71,8 @@ def device_of(name: Any) -> torch.device:
 
 def device_for(name: Any, network: Network, count: int, searching: bool) -> torch.device:
     """The same, except that ``auto`` keeps small work on the CPU: ``count`` boxes, or a search's batches."""
-    elements = network.widest * (SETTINGS.fewest_subproblems if searching else count)
-    return torch.device("cpu") if name == "auto" and elements < SETTINGS.gpu_elements else device_of(name)
+    elements = network.widest * (tuning.FEWEST_SUBPROBLEMS if searching else count)
+    return torch.device("cpu") if name == "auto" and elements < _GPU_ELEMENTS else device_of(name)
 
 
 def specification(network: Network, outputs: Any, specs: Any, count: int) -> Tensor:

@@ -1,35 +1,31 @@
 """Certified bounds on a network's outputs, by any method."""
 
-from contextlib import closing, suppress
-from dataclasses import dataclass, field, replace
+from contextlib import closing
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..abstraction.abstraction import Abstraction, build, check_domain, form_of, near, network_in
-from ..abstraction.building import Recipe
-from ..attack.region import Polytope, Region
+from ..abstraction.abstraction import Abstraction, check_domain, network_in
 from ..branching.effort import Effort
-from ..clock import Deadline, OutOfTime, interrupted, stop_on_interrupt
-from ..errors import DomainError, InputError
+from ..clock import Deadline, interrupted, stop_on_interrupt
+from ..cores import torch_threads
+from ..errors import InputError
 from ..loading import load
 from ..memory import out_of_memory_as_error
 from ..milp.encoding import FORMULATIONS
 from ..milp.solvers import Solver
 from ..network.graph import Network
 from ..numerics.interval import Interval
-from ..propagation.methods import ALPHA_CROWN, CROWN, IBP
-from ..search.extremes import Extremes, Search
-from ..search.poles import parts_without_poles
-from ..search.root import propagate
+from ..search.backends import backend_for
+from ..search.driver import Status
+from ..search.ranges import ONE_PASS, Ranges
 from . import arguments
 from .models import recipe
 from .results import Bounds
 
 METHODS = ("ibp", "crown", "alpha-crown", "milp", "bab")
 SEARCH_SECONDS = 60.0
-_ONE_PASS = {"ibp": IBP, "crown": CROWN, "alpha-crown": ALPHA_CROWN}
 
 
 @out_of_memory_as_error()
@@ -120,7 +116,7 @@ def bounds(
     limit = arguments.subproblems(max_subproblems)
     if limit is not None and method == "milp" and engine == "lirpa":
         raise InputError('max_subproblems needs engine="native"')
-    if timeout is None and limit is None and method not in _ONE_PASS:
+    if timeout is None and limit is None and method not in ONE_PASS:
         timeout = SEARCH_SECONDS
     deadline = Deadline(None if timeout is None else arguments.number("timeout", timeout, finite=False))
     subject = load(model)
@@ -135,144 +131,45 @@ def bounds(
             raise InputError("an abstraction's pieces are fixed; pass the network to choose other ones")
     plan = recipe(network, *options, None)
     sized = any(option is not None for option in options[:3])
-    run = _Run(
-        network.to(place),
-        method,
-        engine,
-        arguments.polytope(network, constraints, place),
-        plan if sized or plan.allocation == "uniform" or plan.breakpoints == "edge" else None,
-        arguments.number("gap", gap),
-        Solver(solver if method == "milp" else "highs", allow_gpu=str(device) != "cpu"),
-        arguments.choice("formulation", formulation, tuple(FORMULATIONS)),
-        abstraction=subject if isinstance(subject, Abstraction) else None,
-        max_subproblems=limit,
-    )
-    with stop_on_interrupt(), torch.no_grad(), closing(run.solver):
-        found = run.on(Interval(box.lower.to(place), box.upper.to(place)), matrix, deadline)
-        return run.report(found, batched, deadline)
+    polytope, network = arguments.polytope(network, constraints, place), network.to(place)
+    milp = Solver(solver if method == "milp" else "highs", allow_gpu=str(device) != "cpu")
+    formulation = arguments.choice("formulation", formulation, tuple(FORMULATIONS))
 
-
-@dataclass
-class _Run:
-    """One call's settings."""
-
-    network: Network
-    method: str
-    engine: str
-    polytope: Polytope | None
-    #: How to abstract the network first, if at all.
-    recipe: Recipe | None
-    gap: float
-    solver: Solver
-    formulation: str
-    #: The abstraction whose form ``network`` is, if any.
-    abstraction: Abstraction | None
-    max_subproblems: int | None
-    notes: list[str] = field(default_factory=list)
-
-    def on(self, box: Interval, specs: Tensor, deadline: Deadline) -> list[Extremes]:
-        """One result for each box."""
-        try:
-            return self._on_whole(box, specs, deadline)
-        except DomainError:
-            if self.polytope is not None or self.recipe is not None or self.engine != "native":
-                raise
-        results = []
-        for i in range(len(box.lower)):
-            share = deadline.share(1 / (len(box.lower) - i))
-            parts = parts_without_poles(self.network, _row(box, i), share)
-            results.append(Extremes.of_union(self._on_whole(parts, specs[i % len(specs)][None], share)))
-        return results
-
-    def _on_whole(self, box: Interval, specs: Tensor, deadline: Deadline) -> list[Extremes]:
-        regions = [] if self.polytope is None else [self._region(_row(box, i), i) for i in range(len(box.lower))]
-        if regions:
-            box = Interval(*(torch.cat(side) for side in zip(*(region.box for region in regions), strict=True)))
-        if self.recipe is None and self.method in _ONE_PASS:
-            return self._one_pass(self.network, box, specs, deadline)
-        results = []
-        for i in range(len(box.lower)):
-            region, own = regions[i] if regions else Region(_row(box, i)), specs[i % len(specs)]
-            results.append(self._one_box(region, own, deadline.share(1 / (len(box.lower) - i))))
-        return results
-
-    def report(self, found: list[Extremes], batched: bool, deadline: Deadline) -> Bounds:
-        def halves(tensors: list[Tensor], sign: int) -> tuple[Any, Any]:
-            both = torch.stack(tensors).cpu().numpy()
-            low, high = both[:, : both.shape[1] // 2], both[:, both.shape[1] // 2 :]
-            return tuple((side if batched else side[0]) + 0.0 for side in (low, sign * high))
-
-        attained = places = None, None
-        if self.abstraction is None and all(part.attained.numel() for part in found):
-            attained, places = halves([part.attained for part in found], -1), halves([part.inputs for part in found], 1)
-        if self.method in _ONE_PASS:
-            status = "timeout" if deadline.passed else "done"
-        elif all(part.closed for part in found):
-            status = "optimal"
-        elif any(part.late for part in found):
-            status = "timeout" if self.max_subproblems is None or deadline.passed else "limit"
-        else:
-            status = "stalled"
-        return Bounds(
-            *halves([part.bound for part in found], -1),
-            *attained,
-            *places,
-            "interrupted" if interrupted() else status,
-            deadline.elapsed,
-            self.method,
-            self.engine,
-            str(self.network.device),
-            "+".join(sorted(self.solver.used)) or None,
-            tuple(dict.fromkeys([*self.network.assumptions, *self.notes, *self.solver.notes])),
-        )
-
-    def _region(self, box: Interval, index: int) -> Region:
-        assert self.polytope is not None
-        box = self.polytope.tighten(box)
-        inside = self.polytope.deepest_point(box)
-        if inside is None:
-            raise InputError(f"no input of {f'box {index}' if index else 'the box'} meets the constraints")
-        return Region(box, self.polytope, inside)
-
-    def _one_box(self, region: Region, specs: Tensor, deadline: Deadline) -> Extremes:
-        network, abstracted = self.network, self.abstraction is not None
-        plan = self.recipe or (Recipe() if self.engine == "lirpa" and not abstracted else None)
-        if self.abstraction is not None and self.method == "milp":
-            small = near(self.abstraction, region.box, "lower" if self.engine == "lirpa" else "keep")
-            network = network_in(small).to(network.device)
-        if plan is not None:
-            with suppress(OutOfTime):
-                weighted = replace(plan, output_weights=specs.abs().sum(0) if specs.any() else None, sharp=False)
-                network = form_of(build(network, region.box, weighted, deadline.share(0.8))).to(network.device)
-            if network is self.network:
-                self.notes.append("there was no time to abstract, so the network's own curves were bounded")
-                fallback = propagate(network, region.box, self.polytope, _both(specs[None]), CROWN, deadline)
-                return Extremes.without_search(fallback[0])
-        if self.method in _ONE_PASS or self.engine == "lirpa":
-            return self._one_pass(network, region.box, specs[None], deadline)[0]
-        search = Search(network, region, specs, self.gap, Effort(deadline, self.max_subproblems))
-        found = search.branch() if self.method == "bab" else search.solve(self.solver, self.formulation)
-        if plan is None:
-            return found
-        # The search was on the abstraction; what the network itself attains at those inputs is what counts.
-        values = self.network(found.inputs) @ _both(specs[None])[0].T
-        return found._replace(attained=values.amin(0), inputs=found.inputs[values.argmin(0)])
-
-    def _one_pass(self, network: Network, box: Interval, specs: Tensor, deadline: Deadline) -> list[Extremes]:
-        if self.engine == "native":
-            least = propagate(network, box, self.polytope, _both(specs), _ONE_PASS[self.method], deadline)
-            nothing = least[0, :0]
-            return [Extremes(row, nothing, nothing, False, True) for row in least.unbind()]
+    def host(form: Network, abstracted: bool, boxes: Interval, rows: Tensor, share: Deadline) -> tuple[Interval, bool]:
         from ..lirpa.engine import lirpa_bounds
 
-        relu_form = self.abstraction is not None or network is not self.network
-        found, closed = lirpa_bounds(network, relu_form, box, self.polytope, specs, self.method, self.solver, deadline)
-        return [Extremes.without_search(row, closed) for row in torch.cat([found.lower, -found.upper], 1)]
+        return lirpa_bounds(form, abstracted, boxes, polytope, rows, method, milp, share)
 
+    run = Ranges(
+        network,
+        subject if isinstance(subject, Abstraction) else None,
+        method,
+        backend_for(network, Effort(deadline, limit), len(box.lower)),
+        host if engine == "lirpa" else None,
+        polytope,
+        plan if sized or plan.allocation == "uniform" or plan.breakpoints == "edge" else None,
+        arguments.number("gap", gap),
+        (milp, formulation) if method == "milp" else None,
+        limit,
+    )
+    with stop_on_interrupt(), torch.no_grad(), torch_threads(), closing(milp):
+        found = run.on(box.to(place), matrix, deadline)
+        status = (
+            ("timeout" if deadline.passed else "done")
+            if method in ONE_PASS
+            else Status.worst(part.status for part in found).value
+        )
+        status = "interrupted" if interrupted() else status
 
-def _both(specs: Tensor) -> Tensor:
-    return torch.cat([specs, -specs], 1)
+    def halves(tensors: list[Tensor], sign: int) -> tuple[Any, Any]:
+        both = torch.stack(tensors).cpu().numpy()
+        low, high = both[:, : both.shape[1] // 2], both[:, both.shape[1] // 2 :]
+        return tuple((side if batched else side[0]) + 0.0 for side in (low, sign * high))
 
-
-def _row(box: Interval, index: int) -> Interval:
-    return Interval(box.lower[index : index + 1], box.upper[index : index + 1])
+    attained = places = None, None
+    if run.abstraction is None and all(part.attained.numel() for part in found):
+        attained, places = halves([part.attained for part in found], -1), halves([part.inputs for part in found], 1)
+    used = "+".join(sorted(milp.used)) or None
+    notes = tuple(dict.fromkeys([*network.assumptions, *run.notes, *milp.notes]))
+    (low, high), where = halves([part.bound for part in found], -1), str(network.device)
+    return Bounds(low, high, *attained, *places, status, deadline.elapsed, method, engine, where, used, notes)

@@ -14,7 +14,7 @@ from ..errors import DomainError, InputError, SolverError
 from ..kernels.compilation import kernels
 from ..loading import load
 from ..numerics.interval import Interval
-from ..settings import SETTINGS
+from ..settings import options
 from . import arguments
 from .bounding import METHODS, bounds
 from .models import recipe
@@ -98,7 +98,7 @@ def compare(
     searches: list[Bounds] = []
 
     def run(target: Any, on: str, methods: tuple[str, ...], setup: float) -> None:
-        facts = (target.relus, float(target.error_bound[chosen].max())) if isinstance(target, Abstraction) else ()
+        facts = (target.relus, float(target.error_bound[chosen].max())) if on != "curves" else (None, None)
         for method in methods:
             if interrupted():
                 return
@@ -119,14 +119,15 @@ def compare(
                     raise
                 rows.append(Row(method, on, None, None, 0.0, setup, "skipped", notes=(str(error), *assumed)))
                 continue
-            sides = result.lower.tolist(), result.upper.tolist()
-            outcome = result.status, result.solver, result.notes
-            rows.append(Row(method, on, *sides, result.seconds, setup, *outcome, *facts))
+            low, high = result.lower.tolist(), result.upper.tolist()
+            rows.append(
+                Row(method, on, low, high, result.seconds, setup, result.status, result.solver, result.notes, *facts)
+            )
             if result.attained_lower is not None:
                 searches.append(result)
 
-    if SETTINGS.kernels and place.type == "cpu":
-        kernels(NEVER)
+    if options().kernels and place.type == "cpu":
+        kernels(NEVER, wait=True)
     with stop_on_interrupt(), torch.no_grad():
         run(subject, "saved" if saved else "curves", METHODS, 0.0)
         recipes = {name: replace(plan, allocation=name) for name in ("uniform", "knapsack")}

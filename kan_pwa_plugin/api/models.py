@@ -21,7 +21,9 @@ from ..network.differences import difference
 from ..network.editing import without_errors
 from ..network.graph import Network
 from ..numerics.rounding import float32_hull
-from ..search.extremes import Search
+from ..search.backends import backend_for
+from ..search.driver import Problem
+from ..search.extremes import extremes
 from . import arguments
 
 
@@ -142,8 +144,12 @@ def _tightened(network: Network, abstraction: Abstraction, seconds: float, place
             difference(network, without_errors(hinges_of(abstraction))).to(place),
             torch.eye(network.outputs, dtype=torch.float64),
         )
-        search = Search(gap, Region(float32_hull(domain).to(place)), specs.to(place), 0.01, Effort(Deadline(seconds)))
-        error = (-search.branch().bound).view(2, -1).amax(0).cpu().minimum(torch.from_numpy(abstraction.error_bound))
+        problem, effort = (
+            Problem(gap, Region(float32_hull(domain).to(place)), specs.to(place)),
+            Effort(Deadline(seconds)),
+        )
+        found = extremes(problem, 0.01, backend_for(gap, effort), effort)
+        error = (-found.bound).view(2, -1).amax(0).cpu().minimum(torch.from_numpy(abstraction.error_bound))
         return Abstraction(form, domain, abstraction.summary, error, abstraction.notes)
     return abstraction
 

@@ -7,12 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..attack.region import Polytope, Region
+from ..attack.region import Region
 from ..branching.effort import Effort
-from ..clock import Deadline, interrupted, stop_on_interrupt
+from ..clock import Deadline, stop_on_interrupt
+from ..cores import torch_threads
 from ..errors import InputError
 from ..network.graph import Network
-from ..search.optimum import Optimum, least_value
+from ..search.driver import Problem
+from ..search.optimum import Least, least_value
 from . import arguments
 
 
@@ -54,20 +56,11 @@ class Query:
         cutoff: Callable[[float], float],
         constraints: Any = None,
         output_constraints: Any = None,
-    ) -> Optimum:
+    ) -> Least:
         place = arguments.device_for(self._device, network, 1, searching=True)
-        region = Region(arguments.one_box(network, *sides).to(place))
-        outputs: Polytope | None = arguments.polytope(network, output_constraints, place, on_outputs=True)
-        if (polytope := arguments.polytope(network, constraints, place)) is not None:
-            box = polytope.tighten(region.box)
-            if (inside := polytope.deepest_point(box)) is None:
-                raise InputError("no input of the box meets the constraints")
-            region = Region(box, polytope, inside)
-        with stop_on_interrupt(), torch.no_grad():
-            found = least_value(network.to(place), region, specs.to(place), outputs, cutoff, self._effort)
-            late = "interrupted" if interrupted() else "timeout" if self.deadline.passed else "limit"
-        self.status = (
-            "optimal" if found.closed else late if late == "interrupted" or self._effort.exhausted else "stalled"
-        )
-        self.status = "infeasible" if found.bound == torch.inf else self.status
+        box, outputs = arguments.one_box(network, *sides), arguments.polytope(network, output_constraints, place, True)
+        region = Region.within(box.to(place), arguments.polytope(network, constraints, place))
+        with stop_on_interrupt(), torch.no_grad(), torch_threads():
+            found = least_value(Problem(network.to(place), region, specs.to(place), outputs), cutoff, self._effort)
+        self.status = "infeasible" if found.bound == torch.inf else found.status.value
         return found._replace(x=None if found.x is None else found.x.cpu())

@@ -10,21 +10,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..bases.elementary import Hinges, Square
 from ..bases.slopes import JUMP_MARK
 from ..errors import DomainError, InputError
 from ..memory import out_of_memory_as_error
 from ..network import derivatives
 from ..network.graph import Network
-from ..network.nodes import Curves, Layer, Linear
 from ..numerics.interval import Interval
-from ..propagation.methods import IBP, relax
-from ..search.optimum import Optimum
+from ..search.optimum import Least
+from ..search.slack import Slack, slack_of
+from ..search.slopes import inner_points, negative_norm, off_kinks, wrong_slope
 from . import arguments
 from .display import Displayed, View, above, below, vector
 from .models import network_of
 from .queries import Query, indices, one_output
-from .slack import Slack, slack_of
 
 _JUMP = "an activation may jump on this box, and then there is no finite slope"
 # An output is not called monotonic if the slack is above this share of its range.
@@ -163,8 +161,9 @@ def lipschitz(
     network, power = network_of(model, "lipschitz"), 2 if order == 2 else 1
     factor, box = (1 + 0.999 * arguments.number("gap", gap)) ** power, arguments.one_box(network, lower, upper)
     try:
-        slopes, slack = _slopes(network, output, range(network.inputs), box, query)
-        found = _least(query, *_negative_norm(slopes, order), box, lambda value: value * factor or -1e-24)
+        moving = box.width[0].nonzero()[:, 0].tolist()  # an input that the box fixes cannot change the output
+        slopes, slack = _slopes(network, output, moving or range(network.inputs), box, query)
+        found = _least(query, *negative_norm(slopes, order), box, lambda value: value * factor or -1e-24)
     except DomainError as error:
         return Lipschitz(math.inf, 0.0, None, "jump", query.deadline.elapsed, _notes_of_jump(network, error))
     bound, attained = (max(-value, 0.0) ** (1 / power) for value in (found.bound, found.value))
@@ -172,17 +171,6 @@ def lipschitz(
     return Lipschitz(
         math.nextafter(bound, math.inf), attained, x, query.status, query.deadline.elapsed, notes, slack.amount
     )
-
-
-def _negative_norm(slopes: Network, order: float) -> tuple[Network, Tensor]:
-    """A network and specs whose least value is minus the gradient's dual norm, or for the L2 norm minus its square."""
-    last, ones = len(slopes.nodes) - 1, torch.ones(1, slopes.outputs, dtype=torch.float64)
-    if order == 1:
-        return slopes, torch.cat([-ones[0].diag(), ones[0].diag()])
-    linear = () if order == 2 else (Linear(last, -ones),)  # Σ g², or Σ |g| = Σ 2·relu(g) − g
-    curves = Curves(last, Square(), ones) if order == 2 else Curves(last, Hinges(torch.zeros(1)), 2 * ones)
-    total = Layer(0 * ones[0, :1], linear, (curves,), label="the gradient's norm")
-    return slopes.with_nodes([*slopes.nodes, total]), -ones[:, :1]
 
 
 @out_of_memory_as_error()
@@ -240,7 +228,7 @@ def monotonic(
         slopes, slack = _slopes(network, output, chosen, box, query)
         # The search ends at a slope that is too far below the limit to be rounding.
         shares = box.width[0, chosen] / box.width[0, chosen].max()
-        noise = 1e-12 * float((slopes(_inside(box)) * shares).nan_to_num(0, 0, 0).abs().max())
+        noise = 1e-12 * float((slopes(inner_points(box)) * shares).nan_to_num(0, 0, 0).abs().max())
         found = _least(query, slopes, specs, box, lambda value: least if value >= least - noise else -math.inf)
     except DomainError as error:
         jump = _notes_of_jump(network, error)
@@ -251,9 +239,9 @@ def monotonic(
             verdict = "unsat"
         else:
             notes.append("no slope has the wrong sign, but the steps at the knots are too large for this box")
-    elif found.x is not None and found.value < least and (witness := _witness(slopes, specs, box, found.x, least)):
-        verdict, x = "sat", witness[0].numpy()
-        notes.append(f"the slope in input {chosen[witness[1]]} has the wrong sign")
+    elif found.x is not None and found.value < least and (wrong := wrong_slope(slopes, specs, box, found.x, least)):
+        verdict, x = "sat", wrong[0].numpy()
+        notes.append(f"the slope in input {chosen[wrong[1]]} has the wrong sign")
     elif abs(found.value) <= max(1e-9, noise):
         notes.append(
             "the output is flat somewhere, and a slope of exactly zero cannot be proved; allow for it with atol"
@@ -282,48 +270,8 @@ def _notes_of_jump(network: Network, error: DomainError) -> tuple[str, ...]:
     return (*network.assumptions, _JUMP)
 
 
-def _least(query: Query, slopes: Network, specs: Tensor, box: Interval, cutoff: Callable[[float], float]) -> Optimum:
-    found = _off_kinks(slopes, box, specs, query.least(slopes, (box.lower[0], box.upper[0]), specs, cutoff))
+def _least(query: Query, slopes: Network, specs: Tensor, box: Interval, cutoff: Callable[[float], float]) -> Least:
+    found = off_kinks(slopes, box, specs, query.least(slopes, (box.lower[0], box.upper[0]), specs, cutoff))
     if query.status == "optimal" and found.bound < cutoff(found.value):
         query.status = "stalled"
     return found
-
-
-def _inside(box: Interval) -> Tensor:
-    shares = torch.rand(16, box.lower.shape[1], generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    return torch.lerp(box.lower, box.upper, shares)
-
-
-def _beside(x: Tensor, box: Interval, distances: Sequence[float]) -> Tensor:
-    """A few points near ``x``, in random directions into the box."""
-    inside = _inside(box)
-    return torch.cat([torch.lerp(x.expand_as(inside), inside, distance) for distance in distances])
-
-
-def _off_kinks(slopes: Network, box: Interval, specs: Tensor, found: Optimum) -> Optimum:
-    """Exactly on a kink, ``slopes`` gives a slope that the function may not have anywhere in the box. Such a point is
-    replaced by the best of a few beside it.
-    """
-    if found.x is None:
-        return found
-    beside = _beside(found.x, box, (1e-10, 1e-7))
-    values = (slopes(beside) @ specs.T).amin(1).nan_to_num(math.inf)
-    if float(values.min()) <= found.value + 1e-4 * abs(found.value):
-        return found
-    return found._replace(value=float(values.min()), x=beside[values.argmin()])
-
-
-@torch.no_grad()
-def _witness(slopes: Network, specs: Tensor, box: Interval, x: Tensor, least: float) -> tuple[Tensor, int] | None:
-    """``x`` or a point beside it, and a spec that bounds at that point prove to be below ``least``.
-
-    A computed slope is no proof: it may be rounding, or be that of the wrong side of a kink.
-    """
-    for distance in 0, 1e-7, 1e-4, 1e-1:
-        beside = _beside(x, box, [distance])
-        point = beside[(slopes(beside) @ specs.T).amin(1).nan_to_num(math.inf).argmin(), None]
-        bounds = relax(slopes, Interval(point, point), IBP, len(slopes.nodes)).ranges[-1]
-        most = torch.maximum(bounds.lower[0] * specs.diag(), bounds.upper[0] * specs.diag())
-        if most.min() < least:
-            return point[0], int(most.argmin())
-    return None

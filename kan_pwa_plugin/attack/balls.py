@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..clock import Deadline
 from ..network.graph import Network
 from ..numerics.interval import Interval
-from ..settings import SETTINGS
 
 _STEPS, _BISECTIONS = 30, 30
 _INSIDE = 1 - 1e-5  # of the radius, so that a point is still inside once it is rounded to float32
@@ -17,7 +17,7 @@ def attack_ball(
 ) -> Tensor:
     """Points [point, inputs] of the ball and the box at which one of ``specs`` [spec, outputs] is not positive."""
     values = specs @ network(centre)[0]
-    specs = specs[values.topk(min(SETTINGS.quick_rivals, len(specs)), largest=False).indices]
+    specs = specs[values.topk(min(tuning.QUICK_RIVALS, len(specs)), largest=False).indices]
     x, room = centre.repeat(len(specs), 1), Interval(box.lower - centre, box.upper - centre)
     for step in range(_STEPS):
         with torch.enable_grad():

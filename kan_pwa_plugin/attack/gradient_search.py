@@ -6,12 +6,19 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..clock import Deadline
 from ..network.editing import errors_as_inputs
 from ..network.graph import Network
 from ..numerics.interval import Interval
-from ..settings import SETTINGS
 from .region import Region
+
+#: The basis values in one step of the opening attack, over all its starts.
+_ATTACK_ELEMENTS = 2**17
+#: Each start is the best of so many random points.
+_SAMPLES_PER_START = 16
+#: The values of all objectives at all the points that an attack evaluates together.
+_ATTACK_VALUES = 2**22
 
 
 def descend(
@@ -23,21 +30,15 @@ def descend(
     part of the box.
     """
     step, previous = (region.box.width * stride).expand_as(x), torch.zeros_like(x)
-    best_x, best = x, torch.full_like(x[:, 0], torch.inf)
-    for remaining in range(steps, -1, -1):
-        with torch.enable_grad():
-            variable = x.detach().requires_grad_()
-            value = loss(variable)
-            better = (value < best) & region.contains(x)
-            best_x, best = torch.where(better.unsqueeze(1), x, best_x), torch.where(better, value.detach(), best)
-            if not remaining or deadline.passed or not value.requires_grad:
-                break
-            gradient = torch.autograd.grad(value.sum(), variable, materialize_grads=True)[0].nan_to_num().sign()
-        turn = gradient * previous
+
+    def move(x: Tensor, _value: Tensor, gradient: Tensor, _count: int) -> Tensor:
+        nonlocal step, previous
+        turn = gradient.sign() * previous
         step = (step * torch.where(turn < 0, 0.5, torch.where(turn > 0, 1.2, 1.0))).minimum(region.box.width / 2)
-        previous = gradient.where(turn >= 0, 0.0)
-        x = region.repair(x - step * gradient)
-    return best_x, best
+        previous = gradient.sign().where(turn >= 0, 0.0)
+        return step * gradient.sign()
+
+    return _walk(loss, region, x, steps, deadline, move)
 
 
 def seek_zero(
@@ -48,29 +49,48 @@ def seek_zero(
     Each step goes a little beyond where the worst constraint's tangent plane is met: the relaxation method of Motzkin
     and Schoenberg (1954). Unlike Rprop, that follows a narrow valley between two constraints.
     """
+
+    def move(x: Tensor, value: Tensor, gradient: Tensor, count: int) -> Tensor:
+        gradient = gradient * region.box.width * torch.where(gradient > 0, x > region.box.lower, x < region.box.upper)
+        whole = (1.5 * value.unsqueeze(1) * gradient / gradient.square().sum(1, keepdim=True)).nan_to_num(0, 0, 0)
+        longest = 0.1 * 0.95**count  # of the box's width
+        return whole * (longest / whole.abs().amax(1, keepdim=True)).clamp(max=1) * region.box.width
+
+    return _walk(violation, region, x, steps - 1, deadline, move, enough=0.0)
+
+
+def _walk(
+    loss: Callable[[Tensor], Tensor],
+    region: Region,
+    x: Tensor,
+    steps: int,
+    deadline: Deadline,
+    move: Callable[[Tensor, Tensor, Tensor, int], Tensor],
+    enough: float | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Subtract ``move(x, loss, gradient, steps so far)``, until a loss is below ``enough``. Keep each start's best."""
     best_x, best = x, torch.full_like(x[:, 0], torch.inf)
-    for step in range(steps):
+    for count in range(steps + 1):
         with torch.enable_grad():
-            value = violation(variable := x.detach().requires_grad_())
+            value = loss(variable := x.detach().requires_grad_())
             better = (value < best) & region.contains(x)
             best_x, best = torch.where(better.unsqueeze(1), x, best_x), torch.where(better, value.detach(), best)
-            if (best < 0).any() or deadline.passed or not value.requires_grad:
+            if (
+                count == steps
+                or deadline.passed
+                or not value.requires_grad
+                or (enough is not None and best.min() < enough)
+            ):
                 break
             gradient = torch.autograd.grad(value.sum(), variable, materialize_grads=True)[0].nan_to_num()
-        free = torch.where(gradient > 0, x > region.box.lower, x < region.box.upper)
-        gradient = gradient * region.box.width * free
-        move = (1.5 * value.detach().unsqueeze(1) * gradient / gradient.square().sum(1, keepdim=True)).nan_to_num(
-            0, 0, 0
-        )
-        longest = 0.1 * 0.95**step  # of the box's width
-        x = region.repair(x - move * (longest / move.abs().amax(1, keepdim=True)).clamp(max=1) * region.box.width)
+        x = region.repair(x - move(x, value.detach(), gradient, count))
     return best_x, best
 
 
 def affordable_starts(network: Network, objectives: int, most: int = 48) -> int:
     """How many starts to give each objective, so that a step costs about the same on any network."""
     values = sum(network.nodes[source].size * edges.size for source, edges in network.outgoing.items()) + network.inputs
-    return min(most, max(2, SETTINGS.attack_elements // (values * objectives)))
+    return min(most, max(2, _ATTACK_ELEMENTS // (values * objectives)))
 
 
 class Incumbents:
@@ -94,9 +114,9 @@ class Incumbents:
         With many inputs the extremes are near corners, which random points never come close to.
         """
         spec = torch.arange(len(self._specs), device=self._specs.device)
-        self._descend(self._region.repair(self.inputs), spec, SETTINGS.quick_steps, deadline, 0.5)
+        self._descend(self._region.repair(self.inputs), spec, tuning.QUICK_STEPS, deadline, 0.5)
         starts = affordable_starts(self._network, len(self._specs))
-        x = self._region.sample(starts * SETTINGS.samples_per_start, self._generator)
+        x = self._region.sample(starts * _SAMPLES_PER_START, self._generator)
         chosen = self._evaluate(x).topk(starts, dim=0, largest=False).indices
         self._descend(
             torch.cat([self.inputs, x[chosen.T.flatten()]]),
@@ -118,7 +138,7 @@ class Incumbents:
             self._descend(x, torch.cat([specs.repeat_interleave(starts), specs]), 24, deadline, 0.03)
 
     def _descend(self, x: Tensor, spec: Tensor, steps: int, deadline: Deadline, stride: float) -> None:
-        size = min(self._network.batch_size, max(1, SETTINGS.attack_values // len(self._specs)))
+        size = min(self._network.batch_size, max(1, _ATTACK_VALUES // len(self._specs)))
         for starts, specs in zip(x.split(size), self._specs[spec].split(size), strict=True):
             if deadline.passed:
                 return
@@ -140,13 +160,13 @@ def attack_margins(network: Network, box: Interval, specs: Tensor, deadline: Dea
 
     Each box's few least specs are tried. Return the best points [box, try, inputs] and their values [box, try].
     """
-    tries = min(SETTINGS.quick_rivals, specs.shape[1])
+    tries = min(tuning.QUICK_RIVALS, specs.shape[1])
     nearest = (specs @ network(box.middle).unsqueeze(-1)).topk(tries, 1, largest=False).indices
     starts = *(side.repeat_interleave(tries, 0) for side in box), specs.take_along_dim(nearest, 1).flatten(0, 1)
     found = []
     for lower, upper, own in zip(*(part.split(max(1, network.batch_size // 8)) for part in starts), strict=True):
         region, loss = Region(Interval(lower, upper)), partial(_weighted, network, own)
-        found.append(descend(loss, region, region.box.middle, SETTINGS.quick_steps, deadline, 0.5))
+        found.append(descend(loss, region, region.box.middle, tuning.QUICK_STEPS, deadline, 0.5))
     points, values = (torch.cat(part).unflatten(0, (-1, tries)) for part in zip(*found, strict=True))
     return points, values
 

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from ..clock import NEVER
+from ..errors import InputError
 from ..milp import highs
 from ..milp.model import Builder, Rows
 from ..milp.outcome import Task
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING
-from ..settings import SETTINGS
 
+#: The projections that move a point into a polytope.
+_PROJECTIONS = 8
 _TOLERANCE = 1e-12  # of the size of a constraint's terms
 
 
@@ -56,6 +58,15 @@ class Region:
     #: [inputs] a point of both.
     inside: Tensor | None = None
 
+    @staticmethod
+    def within(box: Interval, polytope: Polytope | None, index: int = 0) -> "Region":
+        """The part of the ``index``-th box that meets the constraints, which must not be empty."""
+        if polytope is None:
+            return Region(box)
+        if (inside := polytope.deepest_point(box := polytope.tighten(box))) is None:
+            raise InputError(f"no input of {f'box {index}' if index else 'the box'} meets the constraints")
+        return Region(box, polytope, inside)
+
     def extended(self, more: Interval) -> "Region":
         """This region with further, unconstrained inputs that lie in ``more`` [count]."""
         box = Interval(*(torch.cat([own, extra[None]], 1) for own, extra in zip(self.box, more, strict=True)))
@@ -79,7 +90,7 @@ class Region:
         if self.polytope is None or self.inside is None:
             return x
         matrix = self.polytope.matrix
-        for _ in range(SETTINGS.projections):
+        for _ in range(_PROJECTIONS):
             excess, worst = (self._excess(x) / matrix.norm(dim=1).clamp(min=1e-300)).max(1, keepdim=True)
             if (excess <= 0).all():
                 return x

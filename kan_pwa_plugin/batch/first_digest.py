@@ -1,4 +1,6 @@
-"""What the digest in a first-form ``certify`` file can vouch for. It hashed the graph as release 071c188 built it."""
+"""What the digest in a first-form ``certify`` file can vouch for. It hashed the graph as the reader of that time built
+it.
+"""
 
 import hashlib
 from collections.abc import Sequence

@@ -79,6 +79,7 @@ def run_instances(
     workers: int | None = None,
     scheduler: str | None = None,
     device: str = "auto",
+    max_subproblems: int | None = None,
 ) -> InstanceResults:
     """Verify every instance of a list in the format of VNN-COMP.
 
@@ -92,6 +93,7 @@ def run_instances(
             device, or else for each core.
         scheduler: The address of a Dask scheduler, to use in place of local processes.
         device: ``"auto"`` (CUDA if torch has it and the work is large), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        max_subproblems: A limit on each row's work, as in ``verify``.
 
     Returns:
         An ``InstanceResults``, with the ``rows`` and the ``counts`` of each verdict.
@@ -111,6 +113,7 @@ def run_instances(
         arguments.device_of(device)
     notes: list[str] = []
     job = _Instances(read_instances(instances, notes.append), Path(instances).absolute().parent, cap, device)
+    job.max_subproblems = arguments.subproblems(max_subproblems)
     rows, resumed = run_job(job, results, workers, scheduler)
     return InstanceResults(rows, job.count, resumed, tuple(notes))
 
@@ -125,6 +128,7 @@ class _Instances(Job):
         "notes": str,
         "counterexample": str,
     }
+    max_subproblems: int | None = None
 
     def __init__(self, instances: list[Instance], folder: Path, cap: float | None, device: str) -> None:
         self._instances, self._folder, self._cap, self._device = instances, folder, cap, device
@@ -132,7 +136,7 @@ class _Instances(Job):
         self.count = len(instances)
 
     def digest(self) -> str:
-        return self._digests[-1]
+        return fingerprint(self._digests[-1], self.max_subproblems) if self.max_subproblems else self._digests[-1]
 
     def earlier_forms(self) -> list[EarlierForm]:
         return [EarlierForm(self.columns, self._doubtful, lambda new, old: new["verdict"] == old["verdict"])]
@@ -147,7 +151,7 @@ class _Instances(Job):
     def _doubtful(self, job: str, rows: Mapping[int, Record]) -> list[int] | None:
         """The rows that depend on something which the file's digest left out."""
         first, second, _ = map(label, self._digests)
-        if job not in (first, second):
+        if job not in (first, second) or self.max_subproblems:
             return None
         scattered = self._files.scattered if job != second else {}
         return [query for query in rows if query in self._several or self._instances[query].model in scattered]
@@ -168,7 +172,9 @@ class _Instances(Job):
 
     @cached_property
     def _digests(self) -> tuple[str, str, str]:
-        """As releases 071c188 and 10d9003 hashed the job, and then in full. Each adds only what the last left out."""
+        """As the first two forms of a results file hashed the job, and then in full. Each adds only what the last left
+        out.
+        """
         content, scattered = self._files.contents, self._files.scattered
         rows = [
             (
@@ -200,7 +206,9 @@ class _Instances(Job):
         try:
             models = self._models(instance)
             with self._files.reading(instance.property) as spec:
-                found = verify(models, spec, deadline.remaining, device=self._device)
+                found = verify(
+                    models, spec, deadline.remaining, device=self._device, max_subproblems=self.max_subproblems
+                )
         except Changed as error:
             return self.failure(query, str(error)) | {PROVISIONAL: True}
         return self._names(query) | {

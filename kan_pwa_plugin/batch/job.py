@@ -11,6 +11,7 @@ from ..cores import usable_cores
 from ..errors import InputError, KanPwaError
 from ..files import PathLike
 from ..progress import task
+from ..settings import Options, options, using
 from .cluster import on_cluster
 from .journal import Journal, Record, label, open_journal
 from .migration import EarlierForm, migrate
@@ -27,6 +28,8 @@ class Job(ABC):
     columns: Mapping[str, type]
     count: int
     batch_size: int = 1
+    #: The caller's, which travel with the job.
+    options = Options()
 
     @abstractmethod
     def digest(self) -> str:
@@ -52,7 +55,8 @@ class Job(ABC):
 
     def __call__(self, queries: Sequence[int]) -> list[Record]:
         try:
-            return self.answer(queries)
+            with using(self.options):
+                return self.answer(queries)
         except Exception as error:  # whatever one query does, the others are still answered
             if len(queries) > 1:
                 return [record for query in queries for record in self([query])]
@@ -64,7 +68,7 @@ def run_job(job: Job, results: PathLike | None, workers: Any, scheduler: str | N
     """The records of the queries that are answered, in order, and how many of them ``results`` held already."""
     if workers is not None and scheduler is not None:
         raise InputError("give workers or scheduler, not both")
-    processes, digest = _processes(workers), job.digest()
+    processes, digest, job.options = _processes(workers), job.digest(), options()
 
     def work(journal: Journal, queries: Sequence[int], title: str) -> dict[int, Record]:
         waiting = [query for query in queries if query not in journal.records]

@@ -9,24 +9,17 @@ import torch
 from torch import Tensor
 
 from ..api import arguments
-from ..attack.balls import attack_ball
-from ..attack.gradient_search import attack_margins
 from ..branching.effort import Effort
 from ..clock import Deadline
+from ..cores import torch_threads
 from ..network.graph import Network
 from ..numerics.interval import Interval
-from ..propagation.balls import Ball, bound_on_ball
-from ..propagation.methods import ALPHA_CROWN, CROWN, IBP
+from ..propagation.balls import Ball
 from ..properties.witness import Replay
-from ..search.margins import prove_margins
-from ..search.root import propagate
+from ..search.margins import PASSES, margins_on_ball, margins_on_boxes
 from .threshold import score_network
 
-#: The passes over a batch, each on the samples that the last one left. ``bab`` then searches those one by one.
-_PASSES = {"ibp": (IBP,), "crown": (CROWN,), "alpha-crown": (CROWN, ALPHA_CROWN), "bab": (CROWN,)}
-#: On an L1 or L2 ball every method is CROWN, with so many steps of ascent.
-_STEPS_ON_BALLS = {"ibp": 0, "crown": 0, "alpha-crown": ALPHA_CROWN.steps, "bab": ALPHA_CROWN.steps}
-METHODS = tuple(_PASSES)
+METHODS = tuple(PASSES)
 _HALVINGS, _BISECTIONS = 20, 7
 
 
@@ -67,39 +60,21 @@ class Prover:
         network, count = self._placed, len(self._classes)
         rows = self._classes[labels, None] - self._classes[(labels[:, None] + np.arange(1, count)) % count]
         lower, upper, specs = (torch.from_numpy(part).to(network.device) for part in (*self.boxes(x, radius), rows))
-        margins, counterexamples = torch.full_like(specs[..., 0], -torch.inf), np.full(len(x), None, object)
+        boxes, effort, counterexamples = Interval(lower, upper), Effort(deadline), np.full(len(x), None, object)
 
         def refutes(i: int, points: Tensor) -> bool:
             counterexamples[i] = self._counterexample(x[i], radius[i], rows[i], points.cpu().numpy())
             return counterexamples[i] is not None
 
-        def undecided() -> Tensor:
-            return (
-                ~(margins.amin(1) > 0) & torch.tensor(counterexamples == np.array(None), device=specs.device)
-            ).nonzero()[:, 0]
+        def on_ball(i: int, box: Interval) -> Tensor:
+            ball = Ball(lower.new_tensor(x[i, None]), radius[i], self.norm)
+            return margins_on_ball(network, box, ball, specs[i], self.method, partial(refutes, i), effort)
 
-        with torch.no_grad():
-            for i in range(len(x)) if self.norm < math.inf else ():
-                box, centre = Interval(lower[i, None], upper[i, None]), lower.new_tensor(x[i, None])
-                ball = Ball(centre, math.nextafter(radius[i], math.inf), self.norm)
-                margins[i] = bound_on_ball(network, box, ball, specs[i, None], _STEPS_ON_BALLS[self.method], deadline)[
-                    0
-                ]
-                if not margins[i].min() > 0:
-                    refutes(i, attack_ball(network, box, centre, radius[i], self.norm, specs[i], deadline))
-            for method in _PASSES[self.method] if self.norm == math.inf else ():
-                if len(left := undecided()):
-                    box = Interval(lower[left], upper[left])
-                    margins[left] = margins[left].fmax(
-                        propagate(network, box, None, specs[left], method, deadline, goal=0.0)
-                    )
-                if method is not ALPHA_CROWN and len(left := undecided()):
-                    found = attack_margins(network, Interval(lower[left], upper[left]), specs[left], deadline)
-                    for i, points, values in zip(left.tolist(), *found, strict=True):
-                        refutes(i, points[values <= 0])
-            for i in undecided().tolist() if self.method == "bab" and self.norm == math.inf else ():
-                box = Interval(lower[i, None], upper[i, None])
-                margins[i] = prove_margins(network, box, specs[i], margins[i], partial(refutes, i), Effort(deadline))
+        with torch.no_grad(), torch_threads():
+            if self.norm == math.inf or not len(x):
+                margins = margins_on_boxes(network, boxes, specs, self.method, refutes, effort)
+            else:
+                margins = torch.stack([on_ball(i, box) for i, box in enumerate(boxes.each())])
         least = margins.amin(1).cpu().numpy()
         status = np.where(least > 0, "certified", np.where(counterexamples.astype(bool), "falsified", "unknown"))
         return status.astype(object), least, np.where(least > 0, np.array(None), counterexamples)

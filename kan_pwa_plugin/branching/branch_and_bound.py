@@ -11,19 +11,11 @@ from collections.abc import Callable, Iterator, Sequence
 
 from torch import Tensor
 
-from ..clock import NEVER, Deadline
-from ..kernels.running import compiled
-from ..propagation.backward import CHORDS, Objective, Slopes
-from ..propagation.relaxation import Relaxation
-from ..settings import SETTINGS
-from .compiled_splitting import CompiledSplitting
 from .effort import Effort
-from .input_splitting import InputSplitting, suits
-from .neuron_splitting import NeuronSplitting
-from .statistic_splitting import StatisticSplitting, statistics_of
-from .subproblems import has_few_inputs
 from .trees import Trees
 
+#: The kind of search that promises less still gets this share of the other's time.
+_LEAST_SHARE = 0.25
 #: Takes points [point, inputs], the objective [point] that each is for, and whether there is time to descend from them.
 Attack = Callable[[Tensor, Tensor, bool], None]
 
@@ -31,38 +23,9 @@ Attack = Callable[[Tensor, Tensor, bool], None]
 class BranchAndBound:
     """Iterate over :meth:`rounds`; :attr:`bounds` are certified at all times."""
 
-    def __init__(
-        self,
-        root: Relaxation,
-        objective: Objective,
-        bounds: Sequence[float],
-        memory: int,
-        cuts: tuple[Relaxation, Slopes] | None = None,
-        semidefinite: bool = False,
-        deadline: Deadline = NEVER,
-    ) -> None:
-        """As for ``NeuronSplitting``, which takes the result of ``with_cuts`` for its root and start, if given.
-
-        ``semidefinite`` says that this bound has paid on the root.
-        """
-        cut, start = cuts or (root, CHORDS)
-        #: A kind that gets most of the time whatever it promises. On a ReLU network with few inputs, splitting neurons
-        #: has the better bound for long, but splitting inputs nearly always finishes first.
-        self._favoured: Trees | None = None
-        if (code := compiled(cut.network, deadline)) and (plain := compiled(root.network, deadline)):
-            few = has_few_inputs(root.ranges[0])
-            self._kinds: list[Trees] = [CompiledSplitting(code, cut, objective, bounds, memory // (1 + few), start)]
-            if few:
-                self._kinds.append(CompiledSplitting(plain, root, objective, bounds, memory // 2, inputs_only=True))
-                self._favoured = self._kinds[-1] if root.network.piecewise_linear else None
-            return
-        other: type[InputSplitting | StatisticSplitting] | None = InputSplitting if suits(root) else None
-        if other is None and semidefinite and statistics_of(root.network):
-            other = StatisticSplitting
-        self._kinds = [] if other is None else [other(root, objective, bounds, memory // 2)]
-        # Through a LayerNorm of hundreds of values, a subproblem that splits a neuron costs seconds and gains nothing.
-        if other is not StatisticSplitting or not root.network.has_wide_elementwise:
-            self._kinds.insert(0, NeuronSplitting(cut, objective, bounds, memory // (1 + len(self._kinds)), start))
+    def __init__(self, kinds: Sequence[Trees], favoured: Trees | None = None) -> None:
+        """A ``favoured`` kind gets most of the time, whatever it promises."""
+        self._kinds, self._favoured = kinds, favoured
 
     @property
     def bounds(self) -> list[float]:
@@ -95,7 +58,7 @@ class BranchAndBound:
             for spec in (spec for spec in sorted(unfinished) if bounds[spec] < cutoffs[spec]):
                 best = min(others[spec] for _, left, _, others in opened if spec in left)
                 promise = (best / forecasts[spec]) ** 2 if self._favoured is None else float(kind is self._favoured)
-                share = max(SETTINGS.least_share, promise) * _gap(bounds[spec], cutoffs[spec])
+                share = max(_LEAST_SHARE, promise) * _gap(bounds[spec], cutoffs[spec])
                 turns.append((share / seconds[spec] if seconds[spec] else math.inf, kind, spec))
         return [(kind, spec) for _, kind, spec in sorted(turns, key=lambda turn: -turn[0])]
 

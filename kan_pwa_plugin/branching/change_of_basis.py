@@ -11,8 +11,9 @@ from ..bases.elementary import SmoothSign, Square
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING, UNDERFLOW
 from ..propagation.relaxation import Relaxation
-from ..settings import SETTINGS
 
+#: Coordinates are changed for a LayerNorm whose singular line comes within this share of the box's width.
+_SINGULAR_DISTANCE = 0.02
 _RANK = 1e-6  # smaller singular values, relative to the largest, count as zero
 
 
@@ -44,7 +45,7 @@ def _ignored_direction(root: Relaxation) -> Tensor | None:
         if int((values > _RANK * values[0]).sum()) == network.inputs - 1:
             origin, margin = (
                 torch.linalg.pinv(weight, rtol=_RANK) @ -root.linearised(index).constant[0],
-                SETTINGS.singular_distance * box.width,
+                _SINGULAR_DISTANCE * box.width,
             )
             ends = (torch.cat([box.lower - margin, box.upper + margin]) - origin) / directions[-1]
             if ends.amin(0).max() < ends.amax(0).min():

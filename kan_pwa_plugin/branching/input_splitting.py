@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..network.editing import with_outputs
 from ..network.graph import Network
 from ..network.nodes import Linear
@@ -17,19 +18,27 @@ from ..propagation.affine_pass import AffineBounds, AffinePass
 from ..propagation.backward import Objective
 from ..propagation.objective_forms import combined, within_limits
 from ..propagation.relaxation import Relaxation
-from ..settings import SETTINGS
 from .change_of_basis import change_of_basis
 from .effort import Effort
+from .plans import INPUT_SCORE_LEFT, PLANNED_SPLITS
 from .sensitivity import pass_blame
 from .subproblems import has_few_inputs
 from .trees import Trees
+
+#: The largest networks whose inputs are split.
+_SPLIT_MOST_CURVES = 2**13
+_SPLIT_MOST_NEURONS = 2**9
+#: Networks of up to so many neurons get the largest batch.
+_FULL_BATCH_NEURONS = 32
+#: A side is not split below this share of its first width.
+_SHORTEST_SIDE = 2.0**-32
 
 
 def suits(root: Relaxation) -> bool:
     """Whether few inputs vary, and the network is narrow enough."""
     network = root.network
     curves = sum(edges.outputs * network.nodes[source].size for source, edges in network.outgoing.items())
-    narrow = curves <= SETTINGS.split_most_curves and _neurons(network) <= SETTINGS.split_most_neurons
+    narrow = curves <= _SPLIT_MOST_CURVES and _neurons(network) <= _SPLIT_MOST_NEURONS
     return narrow and has_few_inputs(root.ranges[0])
 
 
@@ -49,10 +58,10 @@ class InputSplitting(Trees):
         }
         if self._basis is not None:
             self._limits[0] = Interval(*(side[0] for side in root.ranges[0]))
-        self._shortest = torch.maximum(SETTINGS.shortest_side * box.width, ROUNDING * box.magnitude).T
+        self._shortest = torch.maximum(_SHORTEST_SIDE * box.width, ROUNDING * box.magnitude).T
         super().__init__(torch.cat([*box, box.width.sign()], 1).repeat(len(bounds), 1), bounds, memory * 3 // 4)
-        most = SETTINGS.most_subproblems * (16 if box.lower.is_cuda else 1)
-        self._batch = max(16, min(most, most * SETTINGS.full_batch_neurons**2 // _neurons(root.network) ** 2))
+        most = tuning.MOST_SUBPROBLEMS * (16 if box.lower.is_cuda else 1)
+        self._batch = max(16, min(most, most * _FULL_BATCH_NEURONS**2 // _neurons(root.network) ** 2))
 
     def step(self, order: Sequence[int], cutoffs: Sequence[float], effort: Effort) -> tuple[Tensor, Tensor]:
         started, room = time.perf_counter(), int(min(self._batch, effort.left)) // 2
@@ -79,7 +88,7 @@ class InputSplitting(Trees):
         self._put(torch.cat([*smaller, scores]).T, bound, owner, stuck, cutoffs, seconds)
 
         promise = (cutoff - form.centre[0]).where(bound < cutoff, -torch.inf)
-        best = promise.topk(min(SETTINGS.points_per_round, len(bound))).indices
+        best = promise.topk(min(tuning.POINTS_PER_ROUND, len(bound))).indices
         points = torch.cat([box.middle[:, best], torch.where(line > 0, *box)[:, best]], 1)
         return (points if self._basis is None else self._basis @ points).T, owner[best].repeat(2)
 
@@ -99,7 +108,7 @@ def _blame(found: AffineBounds, form: Form, node: int, weights: Tensor) -> Tenso
     for index, own in reversed(list(enumerate(forms.network.nodes))):
         if forms.has_basis and own.is_affine and own.sources in ((), (0,)) and not own.curves:
             moved = Stack(forms[index].generators[:, : forms.network.inputs].abs())  # in the new coordinates
-            total += moved.pull(scores[index] / (moved.weight.sum(1).T + UNDERFLOW))
+            total += moved.rmatvec(scores[index] / (moved.weight.sum(1).T + UNDERFLOW))
         elif index:
             curves = found.curves[index].items()
             moves = [
@@ -134,7 +143,7 @@ def _without_unused_outputs(root: Relaxation, objective: Objective) -> tuple[Rel
 def _split(rows: Tensor, room: int) -> tuple[Interval, int]:
     """Halve each box, and again while there is room. Return [inputs, box], and how many parts each row became."""
     lower, upper, scores = rows.T.chunk(3)
-    for level in range(SETTINGS.planned_splits):
+    for level in range(PLANNED_SPLITS):
         if level and 2 * lower.shape[1] > room // 2:
             break
         axis = scores.argmax(0, keepdim=True)
@@ -142,7 +151,7 @@ def _split(rows: Tensor, room: int) -> tuple[Interval, int]:
         middle = side.middle.clamp(*side)
         lower = torch.cat([lower, lower.scatter(0, axis, middle)], 1)
         upper = torch.cat([upper.scatter(0, axis, middle), upper], 1)
-        scores = scores.scatter(0, axis, scores.gather(0, axis) * SETTINGS.input_score_left).repeat(1, 2)
+        scores = scores.scatter(0, axis, scores.gather(0, axis) * INPUT_SCORE_LEFT).repeat(1, 2)
     return Interval(lower.contiguous(), upper.contiguous()), lower.shape[1] // len(rows)
 
 

@@ -5,10 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from ..settings import SETTINGS
+#: The share of the record of past gains that remains after a round, and the share lent to every neuron as a prior.
+_HISTORY_DECAY = 0.9
+_HISTORY_PRIOR = 0.02
+#: How many splits are planned ahead for a subproblem.
+PLANNED_SPLITS = 4
+#: The share of an input's score that remains after it is split once.
+INPUT_SCORE_LEFT = 0.45
 
 
-class Planner:
+class SplitPlanner:
     """Neurons are numbered through all nodes in order. A plan is [split, 3]: a neuron, a place, and
     the gain expected.
     """
@@ -23,12 +29,12 @@ class Planner:
         ``owner`` [box] is each subproblem's objective. The other tensors are [box, neuron or the first of them].
         """
         splittable = (lower < place) & (place < upper)
-        gained, expected = self._history + SETTINGS.history_prior * self._history.sum(-1, keepdim=True)
+        gained, expected = self._history + _HISTORY_PRIOR * self._history.sum(-1, keepdim=True)
         rate = (gained / expected).nan_to_num(1).clamp(min=1e-3)[:, : scores.shape[1]][owner]
         # Where nothing has a score, the widest neuron is as good a guess as any.
         merit = (scores * rate + 1e-200 * (upper - lower)).where(splittable, -1.0)
         scores, splits = scores.where(splittable, -1.0), []
-        for _ in range(SETTINGS.planned_splits):
+        for _ in range(PLANNED_SPLITS):
             neuron = merit.argmax(-1, keepdim=True)
             splits.append(torch.cat([neuron.double(), place.gather(1, neuron), scores.gather(1, neuron)], -1))
             for tensor in merit, scores:
@@ -43,7 +49,7 @@ class Planner:
         expected = splits[..., 2].clamp(min=0)
         total = expected.sum(1, keepdim=True)
         seen = torch.stack([gain.unsqueeze(1), total.minimum(gap.unsqueeze(1))]) * (expected / total)
-        self._history[:, owner.unique()] *= SETTINGS.history_decay
+        self._history[:, owner.unique()] *= _HISTORY_DECAY
         entry = owner.unsqueeze(1) * self._history.shape[-1] + splits[..., 0].long()
         self._history.view(2, -1).index_add_(1, entry.flatten(), seen.flatten(1).nan_to_num(0, 0, 0))
 
@@ -63,8 +69,8 @@ def children(rows: Tensor, neurons: int, levels: int) -> Tensor:
 
 def levels_for(parents: int, room: int) -> int:
     """How often to split: more while parents are few."""
-    return min(SETTINGS.planned_splits, max(1, int(math.log2(room / 4 / parents))))
+    return min(PLANNED_SPLITS, max(1, int(math.log2(room / 4 / parents))))
 
 
 def _plans(rows: Tensor) -> Tensor:
-    return rows[:, -3 * SETTINGS.planned_splits :].unflatten(1, (SETTINGS.planned_splits, 3))
+    return rows[:, -3 * PLANNED_SPLITS :].unflatten(1, (PLANNED_SPLITS, 3))

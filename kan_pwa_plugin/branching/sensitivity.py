@@ -23,7 +23,7 @@ def pass_blame(
     effects = [(term.changed(operator=term.operator.absolute), ranges[term.source].width) for term in own] + curves
     share = (scores[index] / sum(term.operator.apply(moved) for term, moved in effects)).nan_to_num(0, 0, 0)
     for term, moved in effects:
-        scores[term.source] += term.operator.pull(share) * moved
+        scores[term.source] += term.operator.rmatvec(share) * moved
 
 
 def weighted_edges(root: Relaxation, objective: Objective) -> dict[int, Tensor]:
@@ -37,7 +37,7 @@ def weighted_edges(root: Relaxation, objective: Objective) -> dict[int, Tensor]:
     squares[objective.node] += objective.specs[0].square().mean(0)
     for index in range(len(squares) - 1, 0, -1):
         for term in network.nodes[index].sensitivities(root.ranges):
-            squares[term.source] += term.operator.power(2).pull(squares[index])
+            squares[term.source] += term.operator.power(2).rmatvec(squares[index])
         for source in network.incoming[index].keys() - {0}:
             table = root.tables[source]
             slopes = (table.values[0].diff() / table.points[0].diff().unsqueeze(1)).nan_to_num(0, 0, 0)

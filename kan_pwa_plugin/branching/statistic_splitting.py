@@ -16,9 +16,13 @@ from ..propagation.backward import CHORDS, Objective
 from ..propagation.methods import ALPHA_CROWN, CROWN, bound_objective, relax
 from ..propagation.relaxation import Relaxation
 from ..propagation.semidefinite import tighten
-from ..settings import SETTINGS
 from .effort import Effort
 from .trees import Trees
+
+#: The weight of the first guess at what a split gains, counted in splits.
+_STATISTIC_PRIOR = 1.0
+#: A subproblem is given up once all its statistics are below this share of their first ranges.
+_SHORTEST_STATISTIC = 1 / 16
 
 
 def statistics_of(network: Network) -> list[int]:
@@ -41,7 +45,7 @@ class StatisticSplitting(Trees):
         # What splitting each statistic has gained and what it was expected to gain, as pseudo-costs (Achterberg et al.,
         # 2005). The first guess is the share of each reader's range that the statistic accounts for.
         guess = torch.stack([_share_moved(root, index) for index in statistics])
-        self._history = torch.stack([guess, torch.ones_like(guess)]) * SETTINGS.statistic_prior
+        self._history = torch.stack([guess, torch.ones_like(guess)]) * _STATISTIC_PRIOR
         super().__init__(torch.cat([lower, upper], -1).repeat(len(bounds), 1), bounds, memory)
 
     def step(self, order: Sequence[int], cutoffs: Sequence[float], effort: Effort) -> tuple[Tensor, Tensor]:
@@ -62,7 +66,7 @@ class StatisticSplitting(Trees):
         self._history[:, chosen] += torch.stack([gain, shares[chosen]])
         effort.spend(2)
         rows = torch.cat([side for sides in zip(*relaxation.ranges, strict=True) for side in sides], -1)
-        stuck = (shares.amax() < SETTINGS.shortest_statistic).expand(2)
+        stuck = (shares.amax() < _SHORTEST_STATISTIC).expand(2)
         self._put(rows, bound, owner.repeat(2), stuck, cutoffs, effort.seconds_since(started, 0.3))
         return known[0].middle[:1], owner
 

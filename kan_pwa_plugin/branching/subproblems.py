@@ -5,21 +5,34 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..clock import Deadline
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..propagation.ascent import Ascent, ascend
-from ..propagation.backward import Backward, Objective, Site, Slopes, backward
+from ..propagation.backward import Backward, Objective, Slopes, SlopeSite, backward
 from ..propagation.grids import Spacing
 from ..propagation.methods import linear_range
 from ..propagation.relaxation import Relaxation
 from ..propagation.tables import SharedTable, Table
-from ..settings import SETTINGS
+
+#: With at most so many inputs that vary, splitting the inputs converges.
+_FEW_INPUTS = 8
+#: The most cells in a subproblem's grid.
+_MOST_CELLS = 768
+#: The share of the gap that a node's interpolation error may take. Finer grids cost more than the branching they save.
+_INTERPOLATION_SHARE = 0.015
+#: This share of the interpolation error at typical sensitivities counts, even where the multipliers vanish.
+_HIDDEN_INTERPOLATION = 0.3
+#: A point of a table costs about as much to make as to use this many times.
+_TABLE_SHARING = 4
+#: A sum over more neurons than this barely narrows when one of them is split.
+_FEW_TERMS = 16
 
 
 def has_few_inputs(box: Interval) -> bool:
     """Whether so few inputs vary that splitting them converges. Backward passes then re-tighten the hidden ranges."""
-    return int((box.width > 0).sum(-1).max()) <= SETTINGS.few_inputs
+    return int((box.width > 0).sum(-1).max()) <= _FEW_INPUTS
 
 
 def worth_an_interval(network: Network, index: int) -> bool:
@@ -27,7 +40,7 @@ def worth_an_interval(network: Network, index: int) -> bool:
     node = network.nodes[index]
     if index == 0 or (node.limits is None and not any(index in other.sources for other in network.nodes)):
         return False
-    return node.size == 1 or all(network.nodes[source].size <= SETTINGS.few_terms for source in network.incoming[index])
+    return node.size == 1 or all(network.nodes[source].size <= _FEW_TERMS for source in network.incoming[index])
 
 
 class Bounded(NamedTuple):
@@ -74,7 +87,7 @@ class Bounder:
         bound = found.bound[:, 0].masked_fill(relaxation.empty, torch.inf)
         penalties, interpolation_error = {}, {}
         for index, table in relaxation.tables.items():
-            slope, coefficients = found.terms.get(Site(index), (bound, None))
+            slope, coefficients = found.terms.get(SlopeSite(index), (bound, None))
             if coefficients is not None:
                 lines = table.polylines(coefficients, slope)
                 least, where = lines.min(-1)
@@ -83,7 +96,7 @@ class Bounder:
                 interpolation_error[index] = -(below * coefficients[:, 0].abs()).sum(-1)
                 # Interpolation error that makes an impossible trace look possible costs nothing at the multipliers,
                 # which vanish.
-                hidden = -SETTINGS.hidden_interpolation * (below * self._sensitivity[index]).sum((1, 2))
+                hidden = -_HIDDEN_INTERPOLATION * (below * self._sensitivity[index]).sum((1, 2))
                 self._adapt(
                     index, (interpolation_error[index].sum(-1).maximum(hidden) / (cutoff - bound))[bound < cutoff]
                 )
@@ -92,7 +105,7 @@ class Bounder:
     def _relax(self, ranges: list[Interval], deadline: Deadline) -> Relaxation:
         """Tighten every range from those before it."""
         network = self._network
-        relaxation = Relaxation(network, density=0, delivered=dict(self._widths))
+        relaxation = Relaxation(network, density=0, interval_width=dict(self._widths))
         for index, known in enumerate(ranges):
             bounds = known
             if worth_an_interval(network, index):
@@ -110,15 +123,15 @@ class Bounder:
         own, shared = Spacing(edges, bounds), Spacing(edges, hull)
         spread = float((shared.lengths / own.lengths.median()).nan_to_num(1))
         cells = bounds.lower.new_full((1,), self._cells[index])
-        cheap = not own.curved or len(bounds.lower) == 1 or bounds.lower.shape[1] * edges.size <= SETTINGS.few_terms
-        if cheap or spread > SETTINGS.table_sharing:
+        cheap = not own.curved or len(bounds.lower) == 1 or bounds.lower.shape[1] * edges.size <= _FEW_TERMS
+        if cheap or spread > _TABLE_SHARING:
             return Table.on(edges, own.points(cells.ceil()), name, peak)
         return SharedTable.over(Table.on(edges, shared.points((cells * spread).ceil()), name, peak), bounds)
 
     def _adapt(self, index: int, shares: Tensor) -> None:
         if len(shares):
-            factor = float((shares.median() / SETTINGS.interpolation_share).nan_to_num(1).sqrt().clamp(0.7, 1.5))
-            self._cells[index] = min(SETTINGS.most_cells, max(SETTINGS.fewest_cells, self._cells[index] * factor))
+            factor = float((shares.median() / _INTERPOLATION_SHARE).nan_to_num(1).sqrt().clamp(0.7, 1.5))
+            self._cells[index] = min(_MOST_CELLS, max(tuning.FEWEST_CELLS, self._cells[index] * factor))
 
 
 def reduced_cost_tightening(batch: Bounded, cutoff: Tensor) -> list[Interval]:

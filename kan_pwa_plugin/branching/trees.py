@@ -101,6 +101,7 @@ class Trees(ABC):
         self, rows: Tensor, bound: Tensor, owner: Tensor, stuck: Tensor, cutoffs: Sequence[float], seconds: float
     ) -> None:
         """Keep bounded rows, which may have lost parts that reach the cutoff. The ``stuck`` ones cannot be split."""
+        bound = bound.nan_to_num(-torch.inf, torch.inf, -torch.inf)  # a NaN proves nothing
         for spec in owner.unique().tolist():
             tree, own = self._trees[spec], owner == spec
             tree.pool.floor = min(tree.pool.floor, cutoffs[spec], float(bound.where(own & stuck, torch.inf).min()))

@@ -27,6 +27,7 @@ _scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Run on 
 @_scheduler_option
 @options.device_option
 @options.json_option
+@options.subproblems_option
 def run(instances: str, results: str, as_json: bool, **settings: Any) -> int:
     """Verify every row of an instances.csv.
 

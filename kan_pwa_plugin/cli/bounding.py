@@ -30,9 +30,7 @@ if TYPE_CHECKING:
     "--constraints", metavar="ROWS", help="Keep inputs with a·x <= b: the list a1,...,an,b or a file of rows."
 )
 @click.option("--timeout", type=float, metavar="S", help="Stop with the best bounds so far.  [default: 60 to search]")
-@click.option(
-    "--max-subproblems", type=int, metavar="N", help="Limit a search by work, so that every run gives the same result."
-)
+@options.subproblems_option
 @click.option("--gap", type=float, default=1e-4, help="Stop searching within 1 + GAP times the attained width.")
 @options.choice("--engine", "native lirpa", "Compute the bounds here, or in auto_LiRPA.", "native")
 @options.solver_option

@@ -205,6 +205,9 @@ abstraction_options = _together(
     choice("--breakpoints", "neuron edge", "Shared by a neuron's splines, or their own.  [default: neuron]"),
     choice("--sensitivities", "backward lipschitz", "How a unit's effect on the outputs is weighed."),
 )
+subproblems_option = click.option(
+    "--max-subproblems", type=int, metavar="N", help="Limit a search by work, so that every run gives the same result."
+)
 device_option = click.option("--device", default="auto", help="auto, cpu, cuda or cuda:N.")
 solver_option = choice("--solver", "auto gurobi highs", "The MILP solver.", "auto")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")

@@ -51,6 +51,7 @@ def _holds_verdict(path: str) -> bool:
 @click.argument("files", nargs=-1, required=True, metavar="[MODEL] SPEC")
 @_network_option
 @click.option("--timeout", type=float, default=60.0, metavar="S", help="Seconds for the whole command.")
+@options.subproblems_option
 @click.option("--results", metavar="FILE", help="Also write the verdict and counterexample as VNN-COMP reads them.")
 @options.device_option
 @options.json_option
@@ -59,6 +60,7 @@ def verify(
     files: tuple[str, ...],
     networks: tuple[str, ...],
     timeout: float,
+    max_subproblems: int | None,
     results: str | None,
     device: str,
     as_json: bool,
@@ -83,7 +85,9 @@ def verify(
         with stage("Verifying"):
             # A short time-out may be gone by now, and a fault in a small file should be reported all the same.
             query = read_property(spec, Deadline(max(deadline.remaining, 1.0)))
-            verdict = verification.verify(models, query, deadline.remaining, device=device)
+            verdict = verification.verify(
+                models, query, deadline.remaining, device=device, max_subproblems=max_subproblems
+            )
     except OutOfTime:
         verdict = verification.Verdict("timed-out", None, None, deadline.elapsed, models[0][1].assumptions)
     if results is not None:

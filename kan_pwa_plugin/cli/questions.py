@@ -17,7 +17,7 @@ def _search_options(command: options.Command) -> options.Command:
             options.box_options,
             click.option("--output", type=int, default=0, help="Which output."),
             click.option("--timeout", type=float, default=60.0, metavar="S", help="Stop with the best result so far."),
-            click.option("--max-subproblems", type=int, metavar="N", help="Limit the search by work."),
+            options.subproblems_option,
             options.device_option,
             options.json_option,
             options.reader_options,
@@ -96,7 +96,7 @@ minimize, maximize = _optimiser("minimize", "least"), _optimiser("maximize", "gr
 @options.choice("--method", "ibp crown alpha-crown milp bab", "From the fastest to the tightest.", "bab")
 @options.outputs_option
 @click.option("--timeout", type=float, default=60.0, metavar="S", help="Stop with the best bounds so far.")
-@click.option("--max-subproblems", type=int, metavar="N", help="Limit the search by work.")
+@options.subproblems_option
 @click.option("--gap", type=float, default=0.01, help="Stop searching within 1 + GAP times the attained width.")
 @options.device_option
 @options.json_option

@@ -98,7 +98,7 @@ def _choose_units(program: Program, work: Work, node: int, spec: Array, settled:
         for i in range(nodes[k, at.NEURON], nodes[k, at.NEURON] + nodes[k, at.SIZE] * nodes[k, at.SITE]):
             own = work.upper[i] - work.lower[i]
             scale = math.sqrt(
-                ((unit[i] / total if total > 0 else 0.0) + 0.3 / count) / (own * max(own, work.delivered[i]))
+                ((unit[i] / total if total > 0 else 0.0) + 0.3 / count) / (own * max(own, work.interval_width[i]))
             )
             unit[i] = scale if scale < 1e100 else 0.0
     return total

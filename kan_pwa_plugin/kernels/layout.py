@@ -65,7 +65,7 @@ class Work(NamedTuple):
     lower: Array
     upper: Array
     size: Array
-    delivered: Array
+    interval_width: Array
     multiplier: Array
     offset: Array
     #: For each neuron, in the last pass: the least of its line, how far that varies, and the point of the least.

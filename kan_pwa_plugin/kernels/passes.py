@@ -31,11 +31,11 @@ UNDERFLOW = 1e-140  # as in numerics.rounding, which would bring in torch
 
 @kernel
 def backward(
-    program: Program, work: Work, node: int, spec: Array, settled: int, horizon: int, mode: int
+    program: Program, work: Work, node: int, spec: Array, settled: int, start_node: int, mode: int
 ) -> tuple[float, float]:
     """Certified bounds on ``spec`` times a node, when the first ``settled`` nodes have tables.
 
-    Of the nodes before the ``horizon``, only the ranges are used. With ``TANGENTS``, a piecewise linear curve that sags
+    Of the nodes before ``start_node``, only the ranges are used. With ``TANGENTS``, a piecewise linear curve that sags
     gets its slope at the middle of its range, which for a ReLU is the choice of CROWN (Zhang et al., 2018). With
     ``OFFSETS``, ``work.offset`` is added to the chords' slopes, and the minima are located.
     """
@@ -59,12 +59,12 @@ def backward(
                 multiplier[first + i] = spec[i]
         else:
             if own[at.CURVED]:
-                least, most, terms = _curved_neurons(work, own, k >= horizon, mode)
+                least, most, terms = _curved_neurons(work, own, k >= start_node, mode)
             else:
-                least, most, terms = _linear_neurons(work, own, k >= horizon, mode)
+                least, most, terms = _linear_neurons(work, own, k >= start_node, mode)
             error = absolute_dot(c, own[at.FEATURE], work.error, own[at.FEATURE], own[at.ROWS] * own[at.STRIDE])
             lower, upper, size = lower + (least - error), upper + (most + error), size + terms
-        if k < horizon:
+        if k < start_node:
             continue
         low, high, magnitude = splat(0.0), splat(0.0), splat(0.0)
         for i in range(first, end, LANES):

@@ -13,10 +13,11 @@ from ..bases.gaussian import Gaussian
 from ..bases.recognise import expression_of
 from ..network.graph import Network
 from ..numerics.interval import Interval
-from ..settings import SETTINGS
 from . import layout as at
 from .layout import LANES, Array, Program, Work
 
+#: The most weights of a network that the kernels take. Beyond that, torch's matrix products are faster.
+_WEIGHTS = 2**21
 _LOGISTIC_SUPPORT = 20.001  # kernels.tables relies on its being 20 after rounding, and on a Gaussian's support
 
 _programs: WeakKeyDictionary[Network, Program | None] = WeakKeyDictionary()
@@ -37,7 +38,7 @@ def _suits(network: Network) -> bool:
     ]
     weights = sum(node.size * widths[source] for node in network.nodes for source in node.sources)
     known = all(_kind_of(basis) is not None for edges in network.outgoing.values() for basis in edges.bases)
-    return known and weights <= SETTINGS.kernel_weights and not network.has_wide_elementwise
+    return known and weights <= _WEIGHTS and not network.has_wide_elementwise
 
 
 def _kind_of(basis: Basis) -> int | None:

@@ -26,12 +26,12 @@ def settle(program: Program, work: Work, count: int, efforts: Array, spec: Array
         for j in range(own[at.SIZE] if k and efforts[k] > KEEP else 0):
             i = own[at.NEURON] + j
             if not _bends(program, own, j, work.lower[i], work.upper[i]):  # a ReLU that was stable already
-                work.delivered[i] = work.reached[0] = 0
+                work.interval_width[i] = work.reached[0] = 0
                 _note_reach(work, i)
                 continue
             spec[j], inherited = 1.0, kinked and work.lower[i] > -math.inf
             lower, upper = backward(program, work, k, spec, k, k, at.CHORDS)
-            work.delivered[i] = upper - lower
+            work.interval_width[i] = upper - lower
             lower, upper = max(lower, work.lower[i], program.lowest[i]), min(upper, work.upper[i], program.highest[i])
             if own[at.TIGHTEN] and efforts[k] > INTERVALS and _bends(program, own, j, lower, upper):
                 if not inherited:  # on a subproblem, chords add too little to tangents to be worth a pass

@@ -6,13 +6,11 @@ from itertools import pairwise
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import torch
 
-from ..clock import Deadline
+from .. import cores, tuning
 from ..network.graph import Network
-from ..settings import SETTINGS
 from . import layout as at
-from .compilation import Kernels, kernels
+from .compilation import Kernels
 from .layout import Array, Program, Work
 from .program import program_of, work_for
 
@@ -34,7 +32,7 @@ class Compiled:
         )
         #: With few basis functions, more cells cost next to nothing.
         functions = np.maximum(1, program.nodes[:-1, at.SIZE] * (program.nodes[:-1, at.ROWS] - 1))
-        self.cheap_cells = (SETTINGS.cheap_grid_elements // functions).clip(4, SETTINGS.cheap_grid_cells - 1)
+        self.cheap_cells = (tuning.CHEAP_GRID_ELEMENTS // functions).clip(4, tuning.CHEAP_GRID_CELLS - 1)
         self._idle: tuple[list[Work], list[Work]] = [], []
 
     def run(
@@ -53,11 +51,11 @@ class Compiled:
             except IndexError:
                 work = work_for(self.program, reach)
             work.density[:], work.fewest[:] = grids
-            work.delivered[:] = 0
+            work.interval_width[:] = 0
             kernel(self.program, work, part, *arguments)
             self._idle[reach].append(work)
 
-        threads = min(rows, torch.get_num_threads()) if rows > 1 and rows * self.cost >= _SHARED_WORK else 1
+        threads = min(rows, cores.threads()) if rows > 1 and rows * self.cost >= _SHARED_WORK else 1
         if threads == 1:
             on((0, rows))
             return
@@ -72,10 +70,8 @@ class Compiled:
 _known: WeakKeyDictionary[Network, Compiled] = WeakKeyDictionary()
 
 
-def compiled(network: Network, deadline: Deadline) -> Compiled | None:
-    """None if the kernels are switched off, do not take the network, or cannot be had in time."""
-    if not SETTINGS.kernels:
-        return None
-    if (found := _known.get(network)) is None and (program := program_of(network)) and (code := kernels(deadline)):
+def compiled(network: Network, code: Kernels) -> Compiled | None:
+    """None if the kernels do not take the network."""
+    if (found := _known.get(network)) is None and (program := program_of(network)):
         found = _known[network] = Compiled(program, code)
     return found

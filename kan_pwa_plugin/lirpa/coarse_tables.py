@@ -3,12 +3,15 @@
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..network.edges import OutgoingEdges
 from ..network.operators import Dense, Operator
 from ..numerics.interval import Interval
 from ..propagation.grids import Spacing
 from ..propagation.tables import Table
-from ..settings import SETTINGS
+
+#: Cells to a feature length in the bounds of a trainable module.
+_TRAINING_DENSITY = 2.0
 
 
 class CoarseTable(Table):
@@ -17,10 +20,10 @@ class CoarseTable(Table):
     @staticmethod
     def over(edges: OutgoingEdges, bounds: Interval, name: str) -> "CoarseTable":
         spacing = Spacing(edges, bounds)
-        lengths = spacing.lengths.detach().nan_to_num(SETTINGS.longest_grid).clamp(max=SETTINGS.longest_grid)
-        cells = (SETTINGS.training_density * lengths.amax(0, keepdim=True)).ceil().clamp(min=1)
+        lengths = spacing.lengths.detach().nan_to_num(tuning.LONGEST_GRID).clamp(max=tuning.LONGEST_GRID)
+        cells = (_TRAINING_DENSITY * lengths.amax(0, keepdim=True)).ceil().clamp(min=1)
         lower, upper = (side.unsqueeze(-1) for side in bounds)
-        if float(cells) < SETTINGS.fewest_cells and spacing.curved:
+        if float(cells) < tuning.FEWEST_CELLS and spacing.curved:
             shares = torch.arange(int(cells), dtype=lower.dtype, device=lower.device) / cells
             points = torch.cat([torch.addcmul(lower, upper - lower, shares), upper], -1)
         else:

@@ -7,7 +7,7 @@ steepest such line through the curve's lowest point loses nothing, and tells the
 import torch
 from torch import Tensor
 
-from ..propagation.backward import Backward, Site
+from ..propagation.backward import Backward, SlopeSite
 from ..propagation.relaxation import Relaxation
 
 _FLATTER = 1 - 2.0**-20  # so that a slope is still below the curve once it is rounded to float32
@@ -18,7 +18,7 @@ def lossless_slopes(relaxation: Relaxation, found: Backward, index: int) -> Tens
 
     The pass must have given that node no multiplier. ν is zero where a curve is lowest inside its range.
     """
-    term = found.terms.get(Site(index))
+    term = found.terms.get(SlopeSite(index))
     if term is None or term.coefficients is None:
         return None if term is None else -term.slopes * _FLATTER
     table = relaxation.tables[index]

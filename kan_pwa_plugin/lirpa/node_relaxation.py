@@ -12,7 +12,7 @@ from torch import Tensor
 from ..network.graph import Network
 from ..network.nodes import Input, Layer, Linear
 from ..numerics.interval import Interval
-from ..propagation.backward import Objective, Site, Slopes, backward, least_of_line
+from ..propagation.backward import Objective, Slopes, SlopeSite, backward, least_of_line
 from ..propagation.methods import CROWN
 from ..propagation.relaxation import Relaxation
 from .coarse_tables import CoarseTable
@@ -46,9 +46,9 @@ class NodeRelaxation(Part):
         self.host_terms += node.size * (index == len(network.nodes) - 1)
         self._last, self.is_layer = len(self.sources) + 1, node.is_affine
         if node.factors:
-            self._sites = {Site(self._last, k): node.size for k in range(len(node.factors))}
+            self._sites = {SlopeSite(self._last, k): node.size for k in range(len(node.factors))}
         else:
-            self._sites = {Site(i): layer.size for i, layer in enumerate(stand_ins, 1)}
+            self._sites = {SlopeSite(i): layer.size for i, layer in enumerate(stand_ins, 1)}
         self.free_slopes = sum(self._sites.values())
 
     def relax(self, ranges: list[Interval], dtype: torch.dtype) -> Relaxation:
@@ -67,20 +67,20 @@ class NodeRelaxation(Part):
         return relaxation.interval(self._last)
 
     def least(self, relaxation: Relaxation, specs: Tensor) -> Tensor:
-        return backward(relaxation, Objective(self._last, specs), Slopes(horizon=self._last)).bound
+        return backward(relaxation, Objective(self._last, specs), Slopes(start_node=self._last)).bound
 
     def planes(
         self, relaxation: Relaxation, specs: Tensor, cuts: list[Tensor], offsets: Tensor | None, tilted: bool = False
     ) -> Planes:
         objective = Objective(self._last, specs)
-        shifts: dict[Site, Tensor] = {}
+        shifts: dict[SlopeSite, Tensor] = {}
         trust = {}
         for source, cut in enumerate(cuts if self.is_layer else [], 1):
             if cut.any():
                 trust[source] = (~cut).unsqueeze(1).double()
-                linear = [t.operator.pull(specs) for t in self.network.nodes[-1].linear if t.source == source]
+                linear = [t.operator.rmatvec(specs) for t in self.network.nodes[-1].linear if t.source == source]
                 if linear:
-                    shifts[Site(source)] = -sum(linear[1:], linear[0]) * cut.unsqueeze(1)
+                    shifts[SlopeSite(source)] = -sum(linear[1:], linear[0]) * cut.unsqueeze(1)
         if offsets is not None:
             with torch.no_grad():
                 units = [self._unit(relaxation, specs, site, cuts) for site in self._sites]
@@ -103,7 +103,7 @@ class NodeRelaxation(Part):
         for source, bounds in enumerate(self.source_ranges(relaxation), 1):
             zeros = specs.new_zeros(*specs.shape[:2], bounds.lower.shape[1])
             coefficients.append(found.multipliers.get(source, zeros))
-            term = found.terms.get(Site(source))
+            term = found.terms.get(SlopeSite(source))
             if term is not None and term.coefficients is not None:
                 biases.append(relaxation.tables[source].minima(term.coefficients, term.slopes))
             elif node.is_affine:
@@ -114,7 +114,7 @@ class NodeRelaxation(Part):
                 biases.append(-loss - coefficients[-1] * bounds.middle.unsqueeze(1))
         return coefficients, biases
 
-    def _unit(self, relaxation: Relaxation, specs: Tensor, site: Site, cuts: list[Tensor]) -> Tensor:
+    def _unit(self, relaxation: Relaxation, specs: Tensor, site: SlopeSite, cuts: list[Tensor]) -> Tensor:
         """[box, spec, size] the change of slope that matters at a site: how far it strays from its line, per width."""
         if site.factor is not None:
             other = relaxation.ranges[self.network.nodes[-1].factors[1 - site.factor]]
@@ -123,10 +123,10 @@ class NodeRelaxation(Part):
         cut = cuts[site.node - 1].unsqueeze(1)
         for term in self.network.nodes[-1].linear:
             if term.source == site.node:
-                unit += term.operator.pull(specs).abs() * cut
+                unit += term.operator.rmatvec(specs).abs() * cut
         if site.node in relaxation.tables:
             table, operator = relaxation.tables[site.node], self.network.incoming[-1][site.node]
-            merged = operator.pull(specs).unflatten(-1, table.chords.shape[1:])
+            merged = operator.rmatvec(specs).unflatten(-1, table.chords.shape[1:])
             slopes = (merged * table.chords.unsqueeze(1)).sum(-1) * ~cut
             unit += table.heights(merged, slopes) / relaxation.ranges[site.node].width.unsqueeze(1)
         return _STEP * unit.nan_to_num(0, 0, 0)

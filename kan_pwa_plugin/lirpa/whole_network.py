@@ -3,18 +3,19 @@
 import torch
 from torch import Tensor
 
+from ..branching.effort import Effort
 from ..clock import NEVER, Deadline
-from ..kernels.running import compiled
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..propagation.backward import Objective, backward, least_of_line
 from ..propagation.methods import ALPHA_CROWN, CROWN, THOROUGH, Method, best_slopes, bound_objective, relax
 from ..propagation.relaxation import Relaxation
-from ..search.root import propagate, relaxed
-from ..settings import SETTINGS
+from ..search.backends import Backend, backend_for
 from .input_slopes import lossless_slopes
 from .parts import Part, Planes
 
+#: Inside auto_LiRPA it runs for batches of at most so many boxes.
+_HOST_SEMIDEFINITE_BOXES = 16
 # Where the semidefinite bound, which has no slopes, beats the plane, it is mixed with this much of the plane. The host
 # then still sees which inputs matter.
 _PLANE_SHARE = 2.0**-6
@@ -27,7 +28,7 @@ def _method_for(boxes: int) -> Method:
     """The more boxes the host asks for at once, the less each of them gets."""
     if boxes == 1:
         return THOROUGH
-    return ALPHA_CROWN._replace(hidden_steps=0) if boxes <= SETTINGS.host_semidefinite_boxes else CROWN
+    return ALPHA_CROWN._replace(hidden_steps=0) if boxes <= _HOST_SEMIDEFINITE_BOXES else CROWN
 
 
 class NativeRanges:
@@ -64,14 +65,14 @@ class WholeNetwork(Part):
     def relax(self, ranges: list[Interval], dtype: torch.dtype) -> Relaxation:
         self.network = self.network.to(ranges[0].lower.device)
         self._host_rounding = torch.finfo(dtype).eps * self.host_terms
-        if self._suits_kernels(ranges[0]):
-            return relaxed(self.network, ranges[0], _COMPILED, NEVER)
+        if (backend := self._quick_backend(ranges[0])) is not None:
+            return backend.ranges(self.network, ranges[0], _COMPILED, NEVER)
         return relax(self.network, ranges[0], _method_for(len(ranges[0].lower)), len(self.network.nodes))
 
-    def _suits_kernels(self, box: Interval) -> bool:
-        """For the large batches of a search. The host has a time limit, so this never waits for the compiler."""
-        many = len(box.lower) > SETTINGS.host_semidefinite_boxes
-        return many and compiled(self.network, Deadline(_LOADING_SECONDS)) is not None
+    def _quick_backend(self, box: Interval) -> Backend | None:
+        """The kernels, for the large batches of a search. The host has a time limit, so this never waits for them."""
+        backend = backend_for(self.network, Effort(Deadline(_LOADING_SECONDS)))
+        return backend if len(box.lower) > _HOST_SEMIDEFINITE_BOXES and backend.code_for(self.network) else None
 
     def interval(self, relaxation: Relaxation) -> Interval:
         lower, upper = relaxation.ranges[-1]
@@ -79,8 +80,8 @@ class WholeNetwork(Part):
 
     @torch.no_grad()
     def least(self, relaxation: Relaxation, specs: Tensor) -> Tensor:
-        if self._suits_kernels(box := relaxation.ranges[0]):
-            return propagate(self.network, box, None, specs.contiguous(), _COMPILED, NEVER)
+        if (backend := self._quick_backend(box := relaxation.ranges[0])) is not None:
+            return backend.propagate(self.network, box, specs.contiguous(), _COMPILED, NEVER)
         return bound_objective(relaxation, Objective(self.index, specs), _method_for(len(specs)))[0]
 
     @torch.no_grad()

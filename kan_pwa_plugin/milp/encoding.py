@@ -114,7 +114,7 @@ def _mccormick(builder: Builder, x: Scaled, y: Scaled, product: Scaled) -> None:
     row = np.arange(len(s))
     for first, second in (1, 1), (1, -1), (-1, 1), (-1, -1):
         sign = first * second  # the rows are r·q times the inequality, with r·q·s·t = xy − ab − b·r·s − a·q·t
-        rows = Rows(len(s)).shift(r * q).shift(-sign * a * b).add_each(sign, product)
+        rows = Rows(len(s)).shift(np.stack([r * q, -sign * a * b])).add_each(sign, product)
         rows.add(row, s, first * r * q).add(row, s, -sign * b * r).add(row, t, second * r * q).add(
             row, t, -sign * a * q
         )

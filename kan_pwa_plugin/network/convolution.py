@@ -90,7 +90,7 @@ class Convolution(Sparse):
             parts.append((gathered.flatten(2) @ self._filters.T).flatten(1))
         return torch.cat(parts).index_select(1, windows.places).view(*x.shape[:-1], self.shape[0])
 
-    def pull(self, multiplier: Tensor) -> Tensor:
+    def rmatvec(self, multiplier: Tensor) -> Tensor:
         windows, parts = self.windows, []
         for part in self._in_parts(multiplier):
             spread = (part[:, windows.rows] @ self._filters).flatten(1).unflatten(1, (windows.neurons.numel(), -1))
@@ -99,7 +99,7 @@ class Convolution(Sparse):
             parts.append(total[:, :-1].flatten(1))
         return torch.cat(parts).view(*multiplier.shape[:-1], self.shape[1])
 
-    def pull_patches(self, patches: Patches) -> Patches:
+    def rmatvec_patches(self, patches: Patches) -> Patches:
         windows, (count, specs, _, _) = self.windows, patches.coefficients.shape
         places, filters = windows.places[patches.neurons], windows.rows.shape[1]
         touched, which = distinct_in_rows(places // filters)

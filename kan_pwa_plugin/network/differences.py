@@ -155,7 +155,8 @@ class _Merger:
         plain += [(pair.first, self._moved(t.basis, pair.partners, neurons), spread(t.weight)) for t in curves]
         if curves:
             zeros = torch.zeros(edges, dtype=torch.float64)
-            start = self._append(Layer(zeros[:count], (Linear(pair.first, Selection(pair.partners, neurons)),)))
+            picked, limits = Linear(pair.first, Selection(pair.partners, neurons)), self.nodes[pair.first].limits
+            start = self._append(Layer(zeros[:count], (picked,), limits=limits and limits.rows(pair.partners)))
             repeated = Selection(torch.arange(edges) % count, count)
             step, base = (self._append(Layer(zeros, (Linear(own, repeated),))) for own in (pair.delta, start))
             terms = tuple(Curves(0, term.basis, Diagonal(term.weight)) for term in curves)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..numerics.interval import Interval
 from .graph import Network
 from .nodes import Input, Layer, Linear, Node
+from .nodes.layer import lowered
 from .operators import Dense, Selection
 
 
@@ -28,14 +29,14 @@ def with_outputs(network: Network, ranges: list[Interval], index: int, specs: Te
 
     The node must lower to one layer on one box's ``ranges``. ``noise`` [spec or 1] covers the rounding.
     """
-    (layer,), noise = network.nodes[index].lowered(ranges, range(index), index), noise.expand(len(specs))
+    (layer,), noise = lowered(network.nodes[index], ranges, range(index), index), noise.expand(len(specs))
     middle, radius = 0 * noise, noise
     if layer.error is not None:
         middle, radius = specs @ layer.error.middle, noise + specs.abs() @ layer.error.width / 2
     merged = Layer(
         specs @ layer.bias,
-        tuple(term.changed(operator=Dense(term.operator.pull(specs))) for term in layer.linear),
-        tuple(term.changed(operator=Dense(term.operator.pull(specs))) for term in layer.curves),
+        tuple(term.changed(operator=Dense(term.operator.rmatvec(specs))) for term in layer.linear),
+        tuple(term.changed(operator=Dense(term.operator.rmatvec(specs))) for term in layer.curves),
         Interval(middle - radius, middle + radius),
         label=layer.label,
     )
@@ -47,7 +48,7 @@ def as_layers(network: Network, ranges: list[Interval]) -> Network:
     nodes: list[Node] = [network.nodes[0]]
     position = [0]
     for node, bounds in zip(network.nodes[1:], ranges[1:], strict=True):
-        nodes += node.lowered(ranges, position, len(nodes))
+        nodes += lowered(node, ranges, position, len(nodes))
         nodes[-1] = replace(nodes[-1], limits=Interval(bounds.lower[0], bounds.upper[0]))
         position.append(len(nodes) - 1)
     return network.with_nodes(nodes)

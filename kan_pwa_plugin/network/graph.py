@@ -10,16 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..errors import InputError, ModelError
 from ..escaping import counted
 from ..numerics.rounding import ROUNDING
-from ..settings import SETTINGS
 from .edges import OutgoingEdges
 from .nodes import Input, Layer, Node
 from .operators import Operator
 from .plain_torch import evaluate_plainly, reading
 from .sparse import Sparse
 
+#: Above this, a convolution's range comes from patches, and no dense form of it is made.
+_COSTLY_SPARSE_NODE = 2**25
 _EVALUATION_ELEMENTS = 2**22
 _LARGEST_WEIGHT, LARGEST_INPUT = 1e100, 1e30
 
@@ -166,7 +168,7 @@ class Network:
         """
         node = self.nodes[index]
         sparse = not node.curves and all(term.operator.weight.numel() <= node.size for term in node.linear)
-        return index > 0 and node.size > SETTINGS.widest_form and sparse
+        return index > 0 and node.size > tuning.WIDEST_FORM and sparse
 
     def is_wide_sparse(self, index: int) -> bool:
         """Whether a node is so large a convolution, or the like, that it cannot afford a dense backward pass for each
@@ -174,7 +176,7 @@ class Network:
         """
         node = self.nodes[index]
         sparse = any(isinstance(term.operator, Sparse) for term in (*node.linear, *node.curves))
-        return sparse and node.size * self.widest > SETTINGS.costly_sparse_node
+        return sparse and node.size * self.widest > _COSTLY_SPARSE_NODE
 
     @cached_property
     def has_wide_sparse(self) -> bool:

@@ -42,7 +42,7 @@ class Operator(ABC):
     shape: tuple[int, int]
     #: The numbers that define it.
     weight: Tensor
-    #: Whether each row reads only a few neurons. Such an operator has :meth:`pull_patches`.
+    #: Whether each row reads only a few neurons. Such an operator has :meth:`rmatvec_patches`.
     is_local = False
 
     @abstractmethod
@@ -50,11 +50,11 @@ class Operator(ABC):
         """A x: [..., columns] -> [..., rows]."""
 
     @abstractmethod
-    def pull(self, multiplier: Tensor) -> Tensor:
+    def rmatvec(self, multiplier: Tensor) -> Tensor:
         """Aᵀ μ: [..., rows] -> [..., columns]."""
 
-    def pull_patches(self, patches: Patches) -> Patches:
-        """:meth:`pull` for multipliers that are given on a few rows each."""
+    def rmatvec_patches(self, patches: Patches) -> Patches:
+        """:meth:`rmatvec` for multipliers that are given on a few rows each."""
         raise NotImplementedError
 
     @property
@@ -73,7 +73,7 @@ class Operator(ABC):
     def dense(self) -> Tensor:
         """[rows, columns]."""
         self.check_dense_fits()
-        return self.pull(torch.eye(self.shape[0], dtype=torch.float64, device=self.weight.device)) + 0.0
+        return self.rmatvec(torch.eye(self.shape[0], dtype=torch.float64, device=self.weight.device)) + 0.0
 
     def check_dense_fits(self) -> None:
         rows, columns = self.shape
@@ -143,7 +143,7 @@ class Dense(Operator):
     def apply(self, x: Tensor) -> Tensor:
         return x @ self.weight.T
 
-    def pull(self, multiplier: Tensor) -> Tensor:
+    def rmatvec(self, multiplier: Tensor) -> Tensor:
         return multiplier @ self.weight
 
     def dense(self) -> Tensor:
@@ -173,14 +173,14 @@ class Diagonal(Operator):
             return (blocks * self.weight).sum(-1)
         return torch.einsum("...nb,cnb->...cn", blocks, self.weight).flatten(-2)
 
-    def pull(self, multiplier: Tensor) -> Tensor:
+    def rmatvec(self, multiplier: Tensor) -> Tensor:
         if self.weight.ndim == 2:
             return (multiplier.unsqueeze(-1) * self.weight).flatten(-2)
         return torch.einsum("...cn,cnb->...nb", multiplier.unflatten(-1, self.weight.shape[:2]), self.weight).flatten(
             -2
         )
 
-    def pull_patches(self, patches: Patches) -> Patches:
+    def rmatvec_patches(self, patches: Patches) -> Patches:
         weight = self.weight.flatten(0, -2)[patches.neurons]
         return Patches(patches.neurons % self.weight.shape[-2], patches.coefficients * weight.unsqueeze(1))
 
@@ -213,9 +213,9 @@ class Transposed(Operator):
         self._inner, self.weight, self.shape = inner, inner.weight, (inner.shape[1], inner.shape[0])
 
     def apply(self, x: Tensor) -> Tensor:
-        return self._inner.pull(x)
+        return self._inner.rmatvec(x)
 
-    def pull(self, multiplier: Tensor) -> Tensor:
+    def rmatvec(self, multiplier: Tensor) -> Tensor:
         return self._inner.apply(multiplier)
 
     def power(self, exponent: int) -> Self:
@@ -258,7 +258,7 @@ class Composed(Operator):
             return outer
         if not Composed.is_plain(outer, inner):
             return Composed(outer, inner)
-        product = inner.pull(outer.dense()) + 0.0
+        product = inner.rmatvec(outer.dense()) + 0.0
         if len(product) == (inner.weight.shape[-2] if isinstance(inner, Diagonal) else product.shape[1]):
             blocks = product.unflatten(1, (len(product), -1)).diagonal().T
             if blocks.count_nonzero() == product.count_nonzero():
@@ -268,8 +268,8 @@ class Composed(Operator):
     def apply(self, x: Tensor) -> Tensor:
         return self._outer.apply(self._inner.apply(x))
 
-    def pull(self, multiplier: Tensor) -> Tensor:
-        return self._inner.pull(self._outer.pull(multiplier))
+    def rmatvec(self, multiplier: Tensor) -> Tensor:
+        return self._inner.rmatvec(self._outer.rmatvec(multiplier))
 
     def power(self, exponent: int) -> Self:
         return type(self)(self._outer.power(exponent), self._inner.power(exponent))
@@ -292,7 +292,7 @@ class DiagonalPlusRankOne(Operator):
     def apply(self, x: Tensor) -> Tensor:
         return torch.addcmul(self.weight[1] * x.sum(-1, keepdim=True), x, self.weight[0])
 
-    def pull(self, multiplier: Tensor) -> Tensor:
+    def rmatvec(self, multiplier: Tensor) -> Tensor:
         return self.apply(multiplier)
 
     def transposed(self) -> Operator:
@@ -312,7 +312,7 @@ class Selection(Operator):
     def apply(self, x: Tensor) -> Tensor:
         return x.index_select(-1, self.weight)
 
-    def pull(self, multiplier: Tensor) -> Tensor:
+    def rmatvec(self, multiplier: Tensor) -> Tensor:
         return multiplier.new_zeros(*multiplier.shape[:-1], self.shape[1]).index_add(-1, self.weight, multiplier)
 
     def entries(self, neurons: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -332,7 +332,7 @@ class Scaling(Operator):
     def apply(self, x: Tensor) -> Tensor:
         return x * (self.weight if x.ndim == 2 else self.weight.unsqueeze(1))
 
-    def pull(self, multiplier: Tensor) -> Tensor:
+    def rmatvec(self, multiplier: Tensor) -> Tensor:
         scaled = self.apply(multiplier)
         return scaled if self.shape[1] > 1 else scaled.sum(-1, keepdim=True)
 
@@ -352,7 +352,7 @@ class Stack(Operator):
     def apply(self, x: Tensor) -> Tensor:
         return (self.weight * x.T).sum(1).T
 
-    def pull(self, multiplier: Tensor) -> Tensor:
+    def rmatvec(self, multiplier: Tensor) -> Tensor:
         return (self.weight * multiplier.T.unsqueeze(1)).sum(0).T
 
     def stacked(self) -> Tensor:

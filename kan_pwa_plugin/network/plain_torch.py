@@ -63,7 +63,11 @@ def evaluate_plainly(
         }
     values = [x]
     for node, layer in zip(nodes[1:], layers, strict=True):
-        value = node.evaluate(values).to(x.dtype) if layer is None else _layer(layer, values, weights, formulas)
+        value = (
+            node.evaluate(values).to(x.dtype)
+            if not isinstance(layer, Layer)
+            else _layer(layer, values, weights, formulas)
+        )
         values.append(after(len(values), value))
     return values[-1]
 

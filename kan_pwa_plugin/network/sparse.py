@@ -49,7 +49,7 @@ class Sparse(Operator):
     def apply(self, x: Tensor) -> Tensor:
         return _Product.apply(x, lambda: self._forward, lambda: self._backward)
 
-    def pull(self, multiplier: Tensor) -> Tensor:
+    def rmatvec(self, multiplier: Tensor) -> Tensor:
         return _Product.apply(multiplier, lambda: self._backward, lambda: self._forward)
 
     @cached_property
@@ -65,7 +65,7 @@ class Sparse(Operator):
         weights[rows, rank] = self.weight[self.kernels[edge, neuron]]
         return neurons.repeat(1, count).index_put_((rows, rank), neuron), weights
 
-    def pull_patches(self, patches: Patches) -> Patches:
+    def rmatvec_patches(self, patches: Patches) -> Patches:
         neurons, weights = (part[patches.neurons] for part in self._by_row)
         return Patches(neurons.flatten(1), (patches.coefficients.unsqueeze(-1) * weights.unsqueeze(1)).flatten(2, 3))
 

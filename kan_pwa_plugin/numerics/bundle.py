@@ -3,7 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..settings import SETTINGS
+#: The planes that the bundle method keeps, and the active-set iterations for each of its steps.
+_BUNDLE_PLANES = 14
+_BUNDLE_SOLVES = 6
+#: The factors on the step length after a step that rose as expected, and after one that fell.
+_BUNDLE_GROWTH = 3.0
+_BUNDLE_SHRINKAGE = 0.7
 
 
 class Bundle:
@@ -31,7 +36,7 @@ class Bundle:
         size = gram.diagonal(0, -1, -2).mean(-1, keepdim=True) + 1e-200
         gram, sides = gram / size.unsqueeze(-1), torch.stack([torch.ones_like(excess), excess / size], -1)
         weights = self._weights
-        for _ in range(min(SETTINGS.bundle_solves, excess.shape[-1] - 1)):
+        for _ in range(min(_BUNDLE_SOLVES, excess.shape[-1] - 1)):
             # Hold the inactive weights at zero by a stiff diagonal, then drop those that came out negative.
             stiffness = torch.diag_embed(torch.where(self._active, 1e-8, 1e10).to(gram))
             u, v = torch.linalg.solve_ex(gram + stiffness, sides)[0].unbind(-1)
@@ -48,13 +53,13 @@ class Bundle:
         rise = value - self.best_value
         self._reach = self._reach * torch.where(
             rise > self._expected / 2,
-            SETTINGS.bundle_growth,
-            torch.where(rise < -self._expected, SETTINGS.bundle_shrinkage, 1.0),
+            _BUNDLE_GROWTH,
+            torch.where(rise < -self._expected, _BUNDLE_SHRINKAGE, 1.0),
         )
         self.best_point = torch.where(rise > 0, point, self.best_point)
         self.best_value = torch.fmax(value, self.best_value)
         intercept = value - _dot(gradient, point)
-        if self._intercepts.shape[-1] < SETTINGS.bundle_planes:
+        if self._intercepts.shape[-1] < _BUNDLE_PLANES:
             self._gradients = torch.cat([self._gradients, gradient.unsqueeze(-2)], -2)
             self._payloads = torch.cat([self._payloads, payload.unsqueeze(-2)], -2)
             self._intercepts = torch.cat([self._intercepts, intercept], -1)

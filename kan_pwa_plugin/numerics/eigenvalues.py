@@ -9,8 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..settings import SETTINGS
-
+#: The eigenvectors that are followed.
+_EIGENVECTORS = 8
 Action = Callable[[Tensor], Tensor]
 
 _SAFETY = 1e-9  # far above the relative rounding of these products, a Cholesky factor and an eigenvalue
@@ -60,7 +60,7 @@ class TopEigenpairs:
         if self._last is None:
             factor = _ellipsoid(self._mixing, weights, 10 * _JITTER)[0].to(weights).nan_to_num_(0, 0, 0)
             directions = torch.linalg.eigh((factor.mT @ form(factor)).double().nan_to_num_(0, 0, 0))[1]
-            self._last = step(factor @ directions[..., -SETTINGS.eigenvectors :].to(factor))
+            self._last = step(factor @ directions[..., -_EIGENVECTORS:].to(factor))
         (vectors, images), (further, more) = self._last, step(self._last[1])
         count, span, images = vectors.shape[-2], torch.cat([vectors, further], -2), torch.cat([images, more], -1)
         gram = ((span * metric) @ span.mT).double()

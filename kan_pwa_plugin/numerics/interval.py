@@ -39,6 +39,13 @@ class Interval(NamedTuple):
     def transposed(self) -> "Interval":
         return Interval(self.lower.T, self.upper.T)
 
+    def rows(self, which: Tensor | slice) -> "Interval":
+        return Interval(self.lower[which], self.upper[which])
+
+    def each(self) -> list["Interval"]:
+        """Every row, as a batch of one."""
+        return list(map(Interval, self.lower.split(1), self.upper.split(1)))
+
     def meet(self, other: "Interval") -> "Interval":
         """The intersection. A NaN end carries no information and is ignored."""
         return Interval(torch.fmax(self.lower, other.lower), torch.fmin(self.upper, other.upper))
@@ -52,3 +59,11 @@ def total(first: Interval, *others: Interval) -> Interval:
     return Interval(
         sum((part.lower for part in others), first.lower), sum((part.upper for part in others), first.upper)
     )
+
+
+def halved(boxes: Interval, scale: Tensor) -> Interval:
+    """All lower halves, then all upper ones, of the side that is longest beside ``scale``."""
+    longest = (boxes.width / scale).nan_to_num(0).argmax(1)
+    cut, middle = torch.nn.functional.one_hot(longest, scale.shape[-1]).bool(), boxes.middle
+    lower, upper = middle.where(cut, boxes.lower), middle.where(cut, boxes.upper)
+    return Interval(torch.cat([boxes.lower, lower]), torch.cat([upper, boxes.upper]))

@@ -18,7 +18,9 @@ from ..network.nodes import Linear, Linearisation
 from ..network.operators import Diagonal, Operator, Stack
 from ..numerics.interval import Interval
 from ..numerics.rounding import UNDERFLOW, radius_of
-from ..settings import SETTINGS
+
+#: A form this many times as wide as its node's range is replaced by that range.
+_OUTGROWN_FORM = 4.0
 
 
 class Form(NamedTuple):
@@ -145,7 +147,7 @@ class Forms:
         margin = self.margin(centre.abs() + radius + bounds.magnitude)
         if leftovers and (node.curves or not node.is_affine):
             own = radius_of(bounds)
-            kept = radius < SETTINGS.outgrown_form * own
+            kept = radius < _OUTGROWN_FORM * own
             if index not in self._implicit and not kept.all():
                 generators = generators.where(kept.unsqueeze(1), 0.0)
                 self._forms[index] = Form(centre.where(kept, bounds.middle), generators, noise.where(kept, own))
@@ -178,7 +180,7 @@ class Forms:
         if implicit.radius is not None:
             total[:, implicit.symbols].addcmul_(rows, implicit.radius.contiguous())
         for term in implicit.terms:
-            self._add(total, Stack(term.operator.pull(rows.permute(2, 0, 1)).permute(1, 2, 0)), term.source)
+            self._add(total, Stack(term.operator.rmatvec(rows.permute(2, 0, 1)).permute(1, 2, 0)), term.source)
 
     def _name_noise(self, index: int) -> None:
         centre, generators, noise = self._forms[index]

@@ -8,10 +8,17 @@ from torch import Tensor
 from ..clock import NEVER, Deadline
 from ..network.graph import Network
 from ..numerics.bundle import Bundle
-from ..settings import SETTINGS
-from .backward import Backward, Objective, Site, Slopes, backward, site_range
+from .backward import Backward, Objective, Slopes, SlopeSite, backward, site_range
 from .relaxation import Relaxation
 from .supergradient import supergradient
+
+#: With a goal, the ascent stops after at least so many steps, once the last ``_ASCENT_WINDOW`` steps have closed less
+#: than ``_ASCENT_PROGRESS`` of the gaps.
+_ASCENT_FEWEST_STEPS = 6
+_ASCENT_WINDOW = 3
+_ASCENT_PROGRESS = 0.05
+#: The first step for a quadratic cut's multiplier, relative to its size.
+_CUT_STEP = 0.5
 
 
 class Ascent(NamedTuple):
@@ -29,7 +36,7 @@ class Ascent(NamedTuple):
         return (self.weights.unsqueeze(-2) @ self.parts[index]).squeeze(-2)
 
 
-def free_sites(network: Network, count: int) -> list[Site]:
+def free_sites(network: Network, count: int) -> list[SlopeSite]:
     """The sites among the first ``count`` nodes whose slopes can change a bound."""
     sites = []
     # The slopes at a factor enforce its range. Other sources that are relaxed on their range need their own.
@@ -38,8 +45,8 @@ def free_sites(network: Network, count: int) -> list[Site]:
     }
     for index, node in enumerate(network.nodes[:count]):
         if index > 0 and (index in network.outgoing or index in split or node.limits is not None):
-            sites.append(Site(index))
-        sites += [Site(index, k) for k in range(len(node.factors))]
+            sites.append(SlopeSite(index))
+        sites += [SlopeSite(index, k) for k in range(len(node.factors))]
     return sites
 
 
@@ -58,12 +65,12 @@ def ascend(
     watched = [] if goal is None else sorted({0, *relaxation.tables})
 
     def slopes_at(offsets: Tensor) -> Slopes:
-        return Slopes(dict(zip(sites, offsets.split(sizes, -1), strict=True)), start.trust)
+        return Slopes(dict(zip(sites, offsets.split(sizes, -1), strict=True)), start.chord_weight)
 
     def evaluate(slopes: Slopes) -> tuple[Backward, Tensor, Tensor]:
-        found = backward(relaxation, objective, slopes, rough=True)
+        found = backward(relaxation, objective, slopes, certified=False)
         chosen, mismatch = supergradient(relaxation, slopes, found)
-        point = torch.cat([offsets[..., :0], *(chosen[Site(index)] for index in watched)], -1)
+        point = torch.cat([offsets[..., :0], *(chosen[SlopeSite(index)] for index in watched)], -1)
         return found, torch.cat([point[..., :0], *(mismatch[site] for site in sites)], -1), point
 
     offsets = objective.specs.new_zeros(len(relaxation.ranges[0].lower), objective.specs.shape[1], sum(sizes))
@@ -94,7 +101,7 @@ def ascend(
 
 
 def site_heights(
-    relaxation: Relaxation, objective: Objective, found: Backward, sites: list[Site]
+    relaxation: Relaxation, objective: Objective, found: Backward, sites: list[SlopeSite]
 ) -> tuple[list[Tensor], list[Tensor]]:
     """For each site, how far it strays from its line [box, spec, size], and how large its mismatch is [box, 1, size].
 
@@ -111,12 +118,12 @@ def site_heights(
         elif term is not None and term.coefficients is not None:
             height = relaxation.tables[site.node].heights(term.coefficients, term.slopes)
             width = relaxation.ranges[site.node].width
-            width = (width * relaxation.delivered.get(site.node, width).maximum(width)).sqrt()
+            width = (width * relaxation.interval_width.get(site.node, width).maximum(width)).sqrt()
         elif site.node > objective.node and node.curves and term is not None:
             width = relaxation.ranges[site.node].width  # a quadratic cut, whose multiplier is about right already
-            height = term.slopes.abs() * width.unsqueeze(1) * SETTINGS.cut_step
+            height = term.slopes.abs() * width.unsqueeze(1) * _CUT_STEP
         else:
-            width = relaxation.delivered.get(site.node, relaxation.ranges[site.node].width)
+            width = relaxation.interval_width.get(site.node, relaxation.ranges[site.node].width)
             if site.node >= objective.node:  # a constraint, which may cost the objective any part of its range
                 height += objective.specs.abs() @ relaxation.ranges[objective.node].width.unsqueeze(-1)
         heights.append(height)
@@ -124,7 +131,9 @@ def site_heights(
     return heights, widths
 
 
-def _units(relaxation: Relaxation, objective: Objective, found: Backward, sites: list[Site]) -> tuple[Tensor, Tensor]:
+def _units(
+    relaxation: Relaxation, objective: Objective, found: Backward, sites: list[SlopeSite]
+) -> tuple[Tensor, Tensor]:
     """Scales [box, spec, Σ sizes] in which the bound is about equally curved, and [box, spec, 1] what it may gain."""
     height, width = (torch.cat(parts, -1) for parts in site_heights(relaxation, objective, found, sites))
     total = height.sum(-1, keepdim=True)
@@ -137,7 +146,7 @@ def _stalled(gaps: list[Tensor]) -> bool:
     """Whether the last few steps closed too little of the gaps that were open before them."""
     if gaps and not gaps[-1].any():
         return True
-    if len(gaps) < SETTINGS.ascent_fewest_steps:
+    if len(gaps) < _ASCENT_FEWEST_STEPS:
         return False
-    before = gaps[-1 - SETTINGS.ascent_window]
-    return float((1 - gaps[-1] / before)[before > 0].nan_to_num(0).sum() / len(before)) < SETTINGS.ascent_progress
+    before = gaps[-1 - _ASCENT_WINDOW]
+    return float((1 - gaps[-1] / before)[before > 0].nan_to_num(0).sum() / len(before)) < _ASCENT_PROGRESS

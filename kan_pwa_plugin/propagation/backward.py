@@ -30,7 +30,7 @@ class Objective(NamedTuple):
     specs: Tensor
 
 
-class Site(NamedTuple):
+class SlopeSite(NamedTuple):
     """A place with free slopes: a node's own neurons, or (``factor`` 0 or 1) one factor of a product."""
 
     node: int
@@ -42,17 +42,17 @@ class Slopes:
     """How a backward pass departs from chord slopes."""
 
     #: [box, spec, size] added to the slopes at each site.
-    offsets: dict[Site, Tensor] = field(default_factory=dict)
+    offsets: dict[SlopeSite, Tensor] = field(default_factory=dict)
     #: [box or 1, spec or 1, 1] the weight of the chord at a node, 1 if absent. With 0, only its range is used.
-    trust: dict[int, Tensor] = field(default_factory=dict)
+    chord_weight: dict[int, Tensor] = field(default_factory=dict)
     #: Nodes before this one are treated as inputs: only their ranges are used.
-    horizon: int = 1
+    start_node: int = 1
     #: Whether a piecewise linear curve that sags gets its slope at the middle of its range, and not its chord's. For a
     #: ReLU that is CROWN's adaptive choice.
     tangents: bool = False
 
 
-class Term(NamedTuple):
+class SiteTerm(NamedTuple):
     """What one site contributed to the bound."""
 
     #: [box, spec, size] ν at a node, or the offset at a factor.
@@ -65,11 +65,12 @@ class Term(NamedTuple):
 class Backward:
     """One backward pass."""
 
-    #: [box, spec] lower bounds. They are certified unless the pass was ``rough``.
+    #: [box, spec] lower bounds. They hold only if the pass was ``certified``.
     bound: Tensor
     multipliers: dict[int, Tensor] = field(default_factory=dict)
-    terms: dict[Site, Term] = field(default_factory=dict)
-    #: Of a rough pass, where each minimum was reached: [box, neuron, spec] grid points, and the nodes' deviations.
+    terms: dict[SlopeSite, SiteTerm] = field(default_factory=dict)
+    #: Of an uncertified pass, where each minimum was reached: [box, neuron, spec] grid points, and the nodes'
+    #: deviations.
     minimisers: dict[int, Tensor] = field(default_factory=dict)
     deviations: dict[int, LeastDeviation] = field(default_factory=dict)
 
@@ -77,21 +78,23 @@ class Backward:
 CHORDS = Slopes()
 
 
-def backward(relaxation: Relaxation, objective: Objective, slopes: Slopes = CHORDS, rough: bool = False) -> Backward:
-    """Bound ``objective`` from below. A ``rough`` pass finds the minimisers, and makes no allowance for rounding."""
+def backward(relaxation: Relaxation, objective: Objective, slopes: Slopes = CHORDS, certified: bool = True) -> Backward:
+    """Bound ``objective`` from below. A pass that is not ``certified`` finds the minimisers, and makes no allowance for
+    rounding.
+    """
     specs = objective.specs.expand(len(relaxation.ranges[0].lower), -1, -1)
     result = Backward(specs.new_zeros(specs.shape[:2]))
     pending = {objective.node: specs}
     for index in range(max([objective.node, *(site.node for site in slopes.offsets)]), -1, -1):
-        multiplier = _neurons(relaxation, index, pending.get(index), slopes, result, rough)
-        if multiplier is None and Site(index, 0) in slopes.offsets:  # a product that the objective does not need
-            multiplier = torch.zeros_like(slopes.offsets[Site(index, 0)])
-        if multiplier is None or index < slopes.horizon:
+        multiplier = _neurons(relaxation, index, pending.get(index), slopes, result, certified)
+        if multiplier is None and SlopeSite(index, 0) in slopes.offsets:  # a product that the objective does not need
+            multiplier = torch.zeros_like(slopes.offsets[SlopeSite(index, 0)])
+        if multiplier is None or index < slopes.start_node:
             continue
         result.multipliers[index] = multiplier
-        for source, coefficient in _definition(relaxation, index, slopes, result, rough):
+        for source, coefficient in _definition(relaxation, index, slopes, result, certified):
             pending[source] = pending[source] + coefficient if source in pending else coefficient
-    if not rough:
+    if certified:
         result.bound = (result.bound - _rounding(relaxation, result)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     return result
 
@@ -102,57 +105,59 @@ def least_of_line(slopes: Tensor, bounds: Interval) -> Tensor:
 
 
 def _neurons(
-    relaxation: Relaxation, index: int, linear: Tensor | None, slopes: Slopes, result: Backward, rough: bool
+    relaxation: Relaxation, index: int, linear: Tensor | None, slopes: Slopes, result: Backward, certified: bool
 ) -> Tensor | None:
     """Add the minima over one node's neurons to the bound, and return the node's multiplier."""
-    site, edges = Site(index), relaxation.network.outgoing.get(index)
+    site, edges = SlopeSite(index), relaxation.network.outgoing.get(index)
     readers = {} if edges is None else edges.operators
-    merged = [operator.pull(result.multipliers[j]) for j, operator in readers.items() if j in result.multipliers]
+    merged = [operator.rmatvec(result.multipliers[j]) for j, operator in readers.items() if j in result.multipliers]
     slope = slopes.offsets.get(site)
-    if index < slopes.horizon and linear is not None:
+    if index < slopes.start_node and linear is not None:
         slope = -linear
-    elif index == 0 and rough:
+    elif index == 0 and not certified:
         slope = result.bound.new_zeros(*result.bound.shape, relaxation.network.inputs)
     if merged:
         table = relaxation.tables[index]
         coefficients = sum(merged[1:], merged[0]).unflatten(-1, (table.rows.shape[1], -1))
-        if index >= slopes.horizon:
+        if index >= slopes.start_node:
             chord = (coefficients * table.chords.unsqueeze(1)).sum(-1)
             if slopes.tangents and edges is not None and edges.kinked:
                 tangent, sag = ((coefficients * part.unsqueeze(1)).sum(-1) for part in table.middles)
                 chord = tangent.where(sag > 0, chord)
-            chord = chord * slopes.trust[index] if index in slopes.trust else chord
+            chord = chord * slopes.chord_weight[index] if index in slopes.chord_weight else chord
             slope = chord if slope is None else chord + slope
         elif slope is None:
             slope = coefficients.new_zeros(coefficients.shape[:-1])
-        if rough:
+        if not certified:
             least, result.minimisers[index] = table.minimisers(coefficients, slope)
             result.bound += least.sum(1)
         else:
             result.bound += table.minima(coefficients, slope).sum(-1)
-        result.terms[site] = Term(slope, coefficients)
+        result.terms[site] = SiteTerm(slope, coefficients)
     elif slope is not None:
         result.bound += least_of_line(-slope, relaxation.ranges[index]).sum(-1)
-        result.terms[site] = Term(slope)
+        result.terms[site] = SiteTerm(slope)
     if slope is None or linear is None:
         return linear if slope is None else slope
     return linear + slope
 
 
 def _definition(
-    relaxation: Relaxation, index: int, slopes: Slopes, result: Backward, rough: bool
+    relaxation: Relaxation, index: int, slopes: Slopes, result: Backward, certified: bool
 ) -> list[tuple[int, Tensor]]:
     """Add a node's own part to the bound, and return the coefficients that it passes to its sources."""
     node, multiplier = relaxation.network.nodes[index], result.multipliers[index]
     constant, terms, deviation = relaxation.linearised(index)
-    sites = [Site(index, k) for k in range(len(node.factors)) if Site(index, k) in slopes.offsets]
+    sites = [SlopeSite(index, k) for k in range(len(node.factors)) if SlopeSite(index, k) in slopes.offsets]
     offsets = [slopes.offsets[site] for site in sites]
     result.bound += multiplier @ constant[0] if len(constant) == 1 else (multiplier * constant.unsqueeze(1)).sum(-1)
     if deviation is not None:
-        result.deviations[index] = node.least_deviation(multiplier, offsets, deviation, relaxation.ranges, rough)
+        result.deviations[index] = node.least_deviation(
+            multiplier, offsets, deviation, relaxation.ranges, not certified
+        )
         result.bound += result.deviations[index].value.sum(-1)
-    result.terms.update(zip(sites, map(Term, offsets), strict=True))
-    return [(term.source, term.operator.pull(multiplier)) for term in terms] + [
+    result.terms.update(zip(sites, map(SiteTerm, offsets), strict=True))
+    return [(term.source, term.operator.rmatvec(multiplier)) for term in terms] + [
         (source, offset.sum_to_size(*offset.shape[:2], relaxation.network.nodes[source].size))
         for source, offset in zip(node.factors, offsets, strict=False)
     ]
@@ -166,7 +171,7 @@ def _rounding(relaxation: Relaxation, result: Backward) -> Tensor:
     return relaxation.rounding * sum(sizes, torch.zeros_like(result.bound)) + UNDERFLOW
 
 
-def site_range(relaxation: Relaxation, site: Site) -> Interval:
+def site_range(relaxation: Relaxation, site: SlopeSite) -> Interval:
     """Bounds [box, size or 1] on what a site's slopes multiply."""
     factors = relaxation.network.nodes[site.node].factors
     return relaxation.ranges[site.node if site.factor is None else factors[site.factor]]

@@ -15,7 +15,7 @@ from ..network.edges import OutgoingEdges
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..numerics.rounding import UNDERFLOW
-from .backward import CHORDS, Objective, Site, Slopes, backward, least_of_line
+from .backward import CHORDS, Objective, Slopes, SlopeSite, backward, least_of_line
 from .methods import CROWN, as_range, best_slopes, both_sides, in_parts
 from .relaxation import Relaxation
 from .tables import Table
@@ -56,7 +56,7 @@ class _Inputs:
         """[1, spec] the backward pass's bound, with the ball in place of its box if that is better."""
         relaxation = self._relaxation
         found = backward(relaxation, objective, slopes)
-        if (term := found.terms.get(Site(0))) is None:
+        if (term := found.terms.get(SlopeSite(0))) is None:
             return found.bound
         if term.coefficients is None or self._table is None:
             in_box = least_of_line(-term.slopes, relaxation.ranges[0])
@@ -92,5 +92,5 @@ def bound_on_ball(network: Network, box: Interval, ball: Ball, specs: Tensor, st
             bounds = bounds.meet(as_range(torch.cat(parts, 1)))
         relaxation.append(bounds)
     objective = Objective(last, specs)
-    bound = inputs.bound(objective, CHORDS).maximum(backward(relaxation, objective, Slopes(horizon=last)).bound)
+    bound = inputs.bound(objective, CHORDS).maximum(backward(relaxation, objective, Slopes(start_node=last)).bound)
     return bound.maximum(inputs.bound(objective, best_slopes(relaxation, objective, steps, deadline)[1]))

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..kernels.layout import INTERVALS, PASSES, Array
 from ..kernels.running import Compiled
 from ..network.graph import Network
 from ..numerics.interval import Interval
-from ..settings import SETTINGS
 from .ascent import free_sites
 from .backward import Objective, Slopes
 from .methods import Method
@@ -18,7 +18,7 @@ from .methods import Method
 _NO_DETAILS = np.zeros((0, 0, 2, 0))
 
 
-class Linear(NamedTuple):
+class LinearBounds(NamedTuple):
     """What the linear bounds found on some boxes."""
 
     #: [box, spec] certified.
@@ -41,14 +41,14 @@ def one_pass(code: Compiled, box: Interval, specs: Tensor, method: Method) -> Te
 
 def linear_bounds(
     code: Compiled, network: Network, box: Interval, objective: Objective, method: Method, count: int
-) -> Linear | None:
+) -> LinearBounds | None:
     """The ranges of the first ``count`` nodes, and bounds on the objective. None as above, or if some
     box has no trace.
     """
     boxes = np.empty((len(box.lower), 2, code.width))
     boxes[:, 0], boxes[:, 1] = -np.inf, np.inf
     boxes[:, 0, code.parts[0]], boxes[:, 1, code.parts[0]] = box.lower.numpy(), box.upper.numpy()
-    costly = [node.size * network.widest > SETTINGS.costly_node for node in network.nodes]
+    costly = [node.size * network.widest > tuning.COSTLY_NODE for node in network.nodes]
     efforts = np.where(costly, PASSES, method.hidden_steps)
     details = np.zeros((len(boxes), objective.specs.shape[1], 2, code.width))
     bounds = _run(code, boxes, efforts, count, *objective, method.steps, details)
@@ -57,7 +57,7 @@ def linear_bounds(
     ends, found = torch.from_numpy(boxes), torch.from_numpy(details)
     ranges = [Interval(ends[:, 0, part].contiguous(), ends[:, 1, part].contiguous()) for part in code.parts[:count]]
     slopes = Slopes({site: found[:, :, 0, code.parts[site.node]] for site in free_sites(network, count)})
-    return Linear(torch.from_numpy(bounds), ranges, slopes, found[:, :, 1, code.parts[0]])
+    return LinearBounds(torch.from_numpy(bounds), ranges, slopes, found[:, :, 1, code.parts[0]])
 
 
 def _run(
@@ -72,7 +72,7 @@ def _run(
     code.run(
         code.code.bound_boxes,
         len(boxes),
-        (SETTINGS.kernel_density, code.cheap_cells),
+        (tuning.KERNEL_DENSITY, code.cheap_cells),
         boxes,
         efforts,
         count,

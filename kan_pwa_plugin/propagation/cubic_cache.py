@@ -9,14 +9,17 @@ import math
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING, UNDERFLOW, radius_of
-from ..settings import SETTINGS
 from .affine import Fit, extremes
 from .curve_fits import fit_remainder
 from .relaxation import Relaxation
 from .tables import Table
 
+#: The cells on which a cubic is fitted, and the slots for fits in a neuron's cache.
+_CUBIC_CELLS = 32
+_CUBIC_SLOTS = 2**13
 _DEEPEST = 36  # halvings of the root's range; with the neuron and the length they must fit in 63 bits
 _HASH = 0x1E3779B97F4A7C15
 _FIELDS = 7  # for each curve: four coefficients, the remainder, the least and the greatest value
@@ -36,11 +39,11 @@ class CubicCache:
         self._weights = torch.cat(list(self._edges.weights.values())).transpose(0, 1)  # [neuron, out, basis]
         self._outs = [len(weight) for weight in self._edges.weights.values()]
         width, device = 2 + _FIELDS * sum(self._outs), self._weights.device
-        slots = 2 ** int(math.log2(max(1, min(memory // (8 * width), SETTINGS.cubic_slots * len(self._weights)))))
+        slots = 2 ** int(math.log2(max(1, min(memory // (8 * width), _CUBIC_SLOTS * len(self._weights)))))
         self._keys, self._rows = torch.full((slots,), -1, device=device), self._weights.new_empty(slots, width)
         self._peak = root.tables[source].peak[0]
         self._neurons = torch.arange(len(self._weights), device=device).unsqueeze(1)
-        self._grid = torch.linspace(0, 1, SETTINGS.cubic_cells + 1, dtype=torch.float64, device=device)
+        self._grid = torch.linspace(0, 1, _CUBIC_CELLS + 1, dtype=torch.float64, device=device)
         # Least squares with more weight near the ends come close to the best uniform fit.
         emphasis = (1.02 - (2 * self._grid - 1).square()).pow(-0.25)
         self._fitting = (
@@ -105,9 +108,7 @@ class CubicCache:
         all neurons at once.
         """
         box = (neurons == self._neurons).cumsum(1).gather(0, neurons[None])[0] - 1
-        size = max(
-            1, SETTINGS.cache_elements // (SETTINGS.cubic_cells * max(self._weights.shape[1:]) * len(self._neurons))
-        )
+        size = max(1, tuning.CACHE_ELEMENTS // (_CUBIC_CELLS * max(self._weights.shape[1:]) * len(self._neurons)))
         rows = self._rows.new_empty(len(neurons), self._rows.shape[1])
         for first in range(0, int(box.max()) + 1, size):
             part = ((first <= box) & (box < first + size)).nonzero()[:, 0]
@@ -117,7 +118,7 @@ class CubicCache:
     def _cubics(self, box: Tensor, neurons: Tensor, windows: Interval) -> Tensor:
         lower, upper = (side.unsqueeze(1) for side in windows)
         own = torch.lerp(lower, upper, self._grid).clamp(lower, upper).cummax(1).values
-        points = self._root.lower.expand(int(box.max()) + 1, -1, SETTINGS.cubic_cells + 1).clone()
+        points = self._root.lower.expand(int(box.max()) + 1, -1, _CUBIC_CELLS + 1).clone()
         points[box, neurons] = own
         table = Table(Table.on(self._edges, points, self._name, self._peak).rows[box, neurons])
         weights, ranges = self._weights[neurons], self._ranges(points, box, neurons, table)

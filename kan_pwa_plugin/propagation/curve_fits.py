@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..numerics.interval import Interval
 from ..numerics.rounding import radius_of
-from ..settings import SETTINGS
 from .affine import Fit
 from .tables import Table
 
@@ -62,7 +62,7 @@ class BasisFit(NamedTuple):
         """The curves with ``weight`` [out, neuron, basis]. Unless other sums ``share`` the shapes, those need no
         symbols.
         """
-        blocks = weight.split(max(1, SETTINGS.merged_elements // weight[0].numel()))
+        blocks = weight.split(max(1, tuning.MERGED_ELEMENTS // weight[0].numel()))
         slope, *multiples = torch.cat([torch.einsum("onb,kxnb->konx", own, self.parts) for own in blocks], 1)
         level = weight.flatten(1) @ self.level.flatten(1).T
         remainder = torch.cat([own.flatten(1).abs() @ self.remainder.flatten(1).T for own in blocks])

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..network.edges import OutgoingEdges
 from ..numerics.interval import Interval
 from ..numerics.range_max import count_below, rows_of, run_between
-from ..settings import SETTINGS
 
 _FEW_KINKS = 16
 _COARSE = 5  # a density below this gets no extra cells, however cheap
@@ -21,8 +21,8 @@ class Spacing:
         curved = [basis for basis in edges.bases if not basis.piecewise_linear]
         self.curved = bool(curved)
         self._fewest = max(
-            SETTINGS.fewest_cells,
-            min(SETTINGS.cheap_grid_cells, SETTINGS.cheap_grid_elements // (bounds.lower.shape[1] * edges.size)),
+            tuning.FEWEST_CELLS,
+            min(tuning.CHEAP_GRID_CELLS, tuning.CHEAP_GRID_ELEMENTS // (bounds.lower.shape[1] * edges.size)),
         )
         supports = [basis.support for basis in curved if basis.support is not None]
         self._reach: float | None = None
@@ -44,7 +44,7 @@ class Spacing:
         On a span of w feature lengths the interpolation error goes as (w / cells)². The variation goes as w while w is
         small, and as a constant after that.
         """
-        lengths = self.lengths.nan_to_num(SETTINGS.longest_grid).clamp(max=SETTINGS.longest_grid)
+        lengths = self.lengths.nan_to_num(tuning.LONGEST_GRID).clamp(max=tuning.LONGEST_GRID)
         return (
             (density * (lengths + 2 * lengths.sqrt()))
             .ceil()

@@ -6,19 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..bases.elementary import Square
 from ..clock import NEVER, Deadline
 from ..network.graph import Network
 from ..numerics.interval import Interval
-from ..settings import SETTINGS
 from .ascent import ascend
-from .backward import CHORDS, Objective, Site, Slopes, backward
+from .backward import CHORDS, Objective, Slopes, SlopeSite, backward
 from .grids import Spacing
 from .patches import patch_range
 from .relaxation import Relaxation
 from .semidefinite import Quadratic, tighten
 from .supergradient import supergradient
 from .zonotopes import Zonotopes
+
+#: It runs where the linear bound may be loose by this share of its distance from the value at the box's middle.
+_SEMIDEFINITE_GAP = 0.01
 
 
 class Method(NamedTuple):
@@ -54,7 +57,7 @@ def relax(
     zonotopes = Zonotopes(relaxation)
     for index in range(1, count):
         tightened = method.linear and network.worth_tightening(index)
-        costly = network.nodes[index].size * network.widest > SETTINGS.costly_node
+        costly = network.nodes[index].size * network.widest > tuning.COSTLY_NODE
         patched = method.linear and network.is_wide_sparse(index) and not network.is_separable(index)
         if patched:  # the patches, or the backward passes through this node, see each curve whole
             coarse = index not in network.relaxed_nodes or _are_short(relaxation, index)
@@ -84,7 +87,7 @@ def bound_objective(
     """
     parts, bounds, quadratic = in_parts(relaxation, objective), [], None
     for part in parts:
-        bound = backward(relaxation, part, Slopes(horizon=objective.node)).bound
+        bound = backward(relaxation, part, Slopes(start_node=objective.node)).bound
         if method.linear and not deadline.passed:
             # With a slope for each of hundreds of neurons, the ascent costs as much as the semidefinite bound.
             skipped = relaxation.network.has_wide_elementwise and relaxation.network.nodes[-1].limits is None
@@ -110,7 +113,9 @@ def with_semidefinite(
     if not method.quadratic_steps or (bound > goal).all() or deadline.passed:
         return bound, None
     if boxes is None:
-        x = supergradient(relaxation, slopes, backward(relaxation, objective, slopes, rough=True)).chosen[Site(0)]
+        x = supergradient(relaxation, slopes, backward(relaxation, objective, slopes, certified=False)).chosen[
+            SlopeSite(0)
+        ]
         boxes = loose_boxes(relaxation.network, relaxation.ranges[0], objective, x, bound)
     found, quadratic = tighten(relaxation, objective, slopes, method.quadratic_steps, deadline, boxes, goal)
     return bound.maximum(found), quadratic and quadratic._replace(gain=float((found - bound).relu().sum()))
@@ -129,7 +134,7 @@ def _are_short(relaxation: Relaxation, index: int) -> bool:
     edges = relaxation.network.outgoing
     return all(
         edges[source].size == 1
-        or bool((Spacing(edges[source], relaxation.ranges[source]).lengths <= SETTINGS.costly_short_range).all())
+        or bool((Spacing(edges[source], relaxation.ranges[source]).lengths <= tuning.COSTLY_SHORT_RANGE).all())
         for source in relaxation.network.incoming[index]
     )
 
@@ -165,7 +170,7 @@ def loose_boxes(network: Network, box: Interval, objective: Objective, x: Tensor
     x = torch.stack([x, box.middle.unsqueeze(1).expand_as(x)])
     values = torch.cat([network.trace(part)[objective.node] for part in x.flatten(0, 2).split(network.batch_size)])
     there, middle = (values.unflatten(0, x.shape[:3]) * objective.specs).sum(-1) - bound
-    return (there > SETTINGS.semidefinite_gap * middle).any(1).nonzero()[:, 0]
+    return (there > _SEMIDEFINITE_GAP * middle).any(1).nonzero()[:, 0]
 
 
 def linear_range(
@@ -212,13 +217,17 @@ def best_slopes(
         cuts = []
     chosen = torch.zeros_like(bound)
     for count in range(1, len(cuts) + 1):
-        other = backward(relaxation, objective, Slopes(trust=dict.fromkeys(cuts[:count], bound.new_zeros(1, 1, 1))))
+        other = backward(
+            relaxation, objective, Slopes(chord_weight=dict.fromkeys(cuts[:count], bound.new_zeros(1, 1, 1)))
+        )
         chosen = torch.where(other.bound > bound, count, chosen)
         bound = torch.maximum(bound, other.bound)
     if any(0 < index < objective.node and edges.kinked for index, edges in relaxation.network.outgoing.items()):
         bound = torch.maximum(bound, backward(relaxation, objective, Slopes(tangents=True)).bound)
     if cuts:
-        slopes = Slopes(trust={index: (chosen <= rank).double().unsqueeze(-1) for rank, index in enumerate(cuts)})
+        slopes = Slopes(
+            chord_weight={index: (chosen <= rank).double().unsqueeze(-1) for rank, index in enumerate(cuts)}
+        )
     if steps and not deadline.passed:
         slopes = ascend(relaxation, objective, slopes, steps, deadline).slopes
         bound = torch.maximum(bound, backward(relaxation, objective, slopes).bound)
@@ -241,5 +250,5 @@ def _has_wide_product(relaxation: Relaxation) -> bool:
 
 
 def in_parts(relaxation: Relaxation, objective: Objective, factor: int = 1) -> list[Objective]:
-    size = max(1, SETTINGS.merged_elements // (factor * len(relaxation.ranges[0].lower) * relaxation.network.widest))
+    size = max(1, tuning.MERGED_ELEMENTS // (factor * len(relaxation.ranges[0].lower) * relaxation.network.widest))
     return [Objective(objective.node, specs) for specs in objective.specs.split(size, 1)]

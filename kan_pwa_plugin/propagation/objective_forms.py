@@ -5,8 +5,10 @@ from torch import Tensor
 
 from ..numerics.interval import Interval
 from ..numerics.rounding import ROUNDING
-from ..settings import SETTINGS
 from .affine import Form, Forms
+
+#: How many constraints an affine bound takes in, the most violated first.
+_CONSTRAINT_ROUNDS = 2
 
 
 def combined(weights: Tensor, form: Form) -> Form:
@@ -26,7 +28,7 @@ def within_limits(form: Form, forms: Forms, limits: dict[int, Interval]) -> Form
     width = max(row.generators.shape[1] for row in (form, *rows))
     form, *rows = (_padded(row, width) for row in (form, *rows))
     centres, generators, noises = (torch.cat(parts) for parts in zip(*rows, strict=True))
-    for _ in range(SETTINGS.constraint_rounds):
+    for _ in range(_CONSTRAINT_ROUNDS):
         excess = centres - noises - (generators * form.generators.sign()).sum(1)
         row = (excess / generators.abs().sum(1)).nan_to_num(-torch.inf).argmax(0, keepdim=True)
         centre, noise = centres.gather(0, row), noises.gather(0, row)

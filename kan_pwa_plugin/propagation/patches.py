@@ -15,10 +15,14 @@ from ..clock import Deadline
 from ..network.operators import Operator, Patches, distinct_in_rows
 from ..numerics.interval import Interval
 from ..numerics.rounding import UNDERFLOW
-from ..settings import SETTINGS
 from .backward import least_of_line
 from .relaxation import Relaxation
 from .tables import Table
+
+#: Patches go back through a node if their coefficients there, for all entries, are at most so many.
+_LARGEST_PATCHES = 2**25
+#: About how many coefficients of patches are held at one time.
+_PATCH_ELEMENTS = 2**19
 
 
 def patch_range(relaxation: Relaxation, index: int, known: Interval, deadline: Deadline) -> Interval:
@@ -35,7 +39,7 @@ def patch_range(relaxation: Relaxation, index: int, known: Interval, deadline: D
         counts, order = bends[groups].sum(1).sort(descending=True, stable=True)
         rows, sizes, start = rows[order], counts.tolist(), 0
         while start < len(rows) and sizes[start] and not deadline.passed:
-            chosen = rows[start : start + max(1, SETTINGS.patch_elements // (2 * sizes[start] * reach)), : sizes[start]]
+            chosen = rows[start : start + max(1, _PATCH_ELEMENTS // (2 * sizes[start] * reach)), : sizes[start]]
             least[box, :, chosen] = _both_sides(relaxation, index, box, chosen).unflatten(1, (2, -1)).transpose(0, 1)
             start += len(chosen)
     return Interval(least[:, 0], -least[:, 1])
@@ -68,7 +72,7 @@ def _both_sides(relaxation: Relaxation, index: int, box: int, rows: Tensor) -> T
                 continue
             neurons, line, merged = _merged(linear.pop(node, []), curves.pop(node, []))
             reach = neurons.shape[1] * (1 if merged is None else merged.shape[-1])
-            free = reach * network.nodes[index].size <= SETTINGS.largest_patches and bool(_operators(relaxation, node))
+            free = reach * network.nodes[index].size <= _LARGEST_PATCHES and bool(_operators(relaxation, node))
             bounds = Interval(*(side[box] for side in relaxation.ranges[node]))
             if merged is not None:
                 table, kinked = relaxation.tables[node], network.outgoing[node].kinked
@@ -90,9 +94,9 @@ def _both_sides(relaxation: Relaxation, index: int, box: int, rows: Tensor) -> T
         bound += total(multiplier, layer.bias)
         size += total(multiplier.abs(), relaxation.size_of_terms(node)[box])
         for term in layer.linear:
-            linear[term.source].append(term.operator.pull_patches(patches))
+            linear[term.source].append(term.operator.rmatvec_patches(patches))
         for source, operator in network.incoming[node].items():
-            curves[source].append(operator.pull_patches(patches))
+            curves[source].append(operator.rmatvec_patches(patches))
     return (bound - relaxation.rounding * size - UNDERFLOW).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 

@@ -6,19 +6,22 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..network.graph import Network
 from ..network.nodes import Linearisation
 from ..network.operators import Dense
 from ..numerics.interval import Interval, total
 from ..numerics.rounding import ROUNDING, UNDERFLOW
-from ..settings import SETTINGS
 from .grids import grid
 from .tables import Table
+
+#: The grids of such hidden nodes are thinned by this factor: relaxing them loses far more than a coarse grid does.
+_WIDE_DENSITY = 0.5
 
 
 def varies(bounds: Interval) -> Tensor:
     """False for the entries whose range is as narrow as that of a constant."""
-    return bounds.width > SETTINGS.constant_width * bounds.magnitude.clamp(1e-100, 1e100)
+    return bounds.width > tuning.CONSTANT_WIDTH * bounds.magnitude.clamp(1e-100, 1e100)
 
 
 @dataclass(eq=False)
@@ -32,7 +35,7 @@ class Relaxation:
     ranges: list[Interval] = field(default_factory=list)
     tables: dict[int, Table] = field(default_factory=dict)
     #: [box, size] how wide a node's interval came out, before limits and splits.
-    delivered: dict[int, Tensor] = field(default_factory=dict)
+    interval_width: dict[int, Tensor] = field(default_factory=dict)
     _sizes: dict[int, Tensor] = field(default_factory=dict)
     _linearisations: dict[int, Linearisation] = field(default_factory=dict)
 
@@ -47,8 +50,8 @@ class Relaxation:
         self.ranges.append(bounds)
         if index in self.network.outgoing:
             edges = self.network.outgoing[index]
-            wide = index > 0 and bounds.lower.shape[1] * edges.size >= SETTINGS.wide_node
-            density = self.density * (SETTINGS.wide_density if wide else 1)
+            wide = index > 0 and bounds.lower.shape[1] * edges.size >= tuning.WIDE_NODE
+            density = self.density * (_WIDE_DENSITY if wide else 1)
             self.tables[index] = table or Table.on(edges, grid(edges, bounds, density), self.network.describe(index))
 
     def uncrossed(self, bounds: Interval, known: Interval) -> Interval:
@@ -74,7 +77,7 @@ class Relaxation:
         Each curve is taken whole, or to be ``coarse`` and quick, each basis function on its own.
         """
         bounds, limits = self._unlimited(index, coarse), self.network.nodes[index].limits
-        self.delivered[index] = bounds.width
+        self.interval_width[index] = bounds.width
         return bounds if limits is None else bounds.meet(limits)
 
     def _unlimited(self, index: int, coarse: bool) -> Interval:

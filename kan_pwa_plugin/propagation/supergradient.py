@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .backward import Backward, Site, Slopes
+from .backward import Backward, Slopes, SlopeSite
 from .relaxation import Relaxation
 
 
@@ -13,13 +13,13 @@ class Supergradient(NamedTuple):
     """Both are [box, spec, size]. Where the mismatch is zero at every site, the point is a real trace."""
 
     #: The argument at which each node's neurons reached their minima.
-    chosen: dict[Site, Tensor]
+    chosen: dict[SlopeSite, Tensor]
     #: What the nodes before a site say that argument is, less the chosen one: the supergradient for the site's offset.
-    mismatch: dict[Site, Tensor]
+    mismatch: dict[SlopeSite, Tensor]
 
 
 def supergradient(relaxation: Relaxation, slopes: Slopes, found: Backward) -> Supergradient:
-    """Differentiate the rough pass ``found`` by hand: run the network with each curve replaced by its line."""
+    """Differentiate the uncertified pass ``found`` by hand: run the network with each curve replaced by its line."""
     network, result = relaxation.network, Supergradient({}, {})
     values: dict[int, Tensor] = {}
     features: dict[int, Tensor] = {}
@@ -31,9 +31,9 @@ def supergradient(relaxation: Relaxation, slopes: Slopes, found: Backward) -> Su
             if (least := found.deviations.get(index)) is not None and least.deviation is not None:
                 parts.append(least.deviation)
                 for k, (source, place) in enumerate(zip(network.nodes[index].factors, least.factors, strict=True)):
-                    result.mismatch[Site(index, k)] = values[source] - place
+                    result.mismatch[SlopeSite(index, k)] = values[source] - place
             values[index] = sum(parts, constant.unsqueeze(1).expand_as(found.multipliers[index]))
-        if (term := found.terms.get(site := Site(index))) is None:
+        if (term := found.terms.get(site := SlopeSite(index))) is None:
             continue
         if term.coefficients is None:
             lower, upper = relaxation.ranges[index]
@@ -47,7 +47,7 @@ def supergradient(relaxation: Relaxation, slopes: Slopes, found: Backward) -> Su
         own, result.chosen[site] = torch.addcmul(own, term.coefficients.sign(), below), chosen.squeeze(-1)
         result.mismatch[site] = mismatch = values.setdefault(index, result.chosen[site]) - result.chosen[site]
         if index > 0:
-            mismatch = mismatch * slopes.trust[index] if index in slopes.trust else mismatch
+            mismatch = mismatch * slopes.chord_weight[index] if index in slopes.chord_weight else mismatch
             own.addcmul_(table.chords.unsqueeze(1), mismatch.unsqueeze(-1))
         features[index] = own.flatten(2)
     return result

@@ -10,11 +10,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..errors import DomainError
 from ..network.edges import OutgoingEdges
 from ..network.operators import Operator
 from ..numerics.interval import Interval
-from ..settings import SETTINGS
 
 
 def tabulate(edges: OutgoingEdges, points: Tensor, name: str, peak: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -149,7 +149,7 @@ class Table:
 
     def curve_ranges(self, weight: Tensor, linear: Tensor) -> Interval:
         """Bounds [box, edge, neuron] on each ψ_ji(z_i) + linear_ji z_i, for ``weight`` [edge, neuron, basis]."""
-        step = max(1, SETTINGS.merged_elements // weight[0].numel())
+        step = max(1, tuning.MERGED_ELEMENTS // weight[0].numel())
         parts = [
             self.minima(torch.cat([own, -own])[None], torch.cat([-line, line])[None]).chunk(2, 1)
             for own, line in zip(weight.split(step), linear.split(step), strict=True)
@@ -175,7 +175,7 @@ class Table:
         products are faster.
         """
         boxes, size = (
-            max(1, SETTINGS.cache_elements // (self.rows[0, :, 0].numel() * slopes.shape[1] + 1)),
+            max(1, tuning.CACHE_ELEMENTS // (self.rows[0, :, 0].numel() * slopes.shape[1] + 1)),
             len(self.rows),
         )
         if boxes < size:
@@ -183,7 +183,7 @@ class Table:
             pieces = zip(self.rows.split(boxes), *mixes, strict=True)
             parts, axis = [Table(rows).reduced(own, lines, reduce) for rows, own, lines in pieces], 0
         else:
-            specs = max(4, SETTINGS.cache_elements // self.points.numel())
+            specs = max(4, tuning.CACHE_ELEMENTS // self.points.numel())
             pairs = zip(coefficients.split(specs, 1), slopes.split(specs, 1), strict=True)
             parts, axis = [reduce(self.polylines(*pair), self.rows[..., 0, :]) for pair in pairs], -1
         return parts[0] if len(parts) == 1 else [torch.cat(side, axis) for side in zip(*parts, strict=True)]

@@ -3,12 +3,16 @@
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..numerics.interval import Interval
-from ..settings import SETTINGS
 from .affine import Fit, Forms
 from .curve_fits import BasisFit
 from .grids import Spacing
 from .relaxation import Relaxation
+
+#: On ranges up to so many feature lengths, one affine pass replaces the backward passes for hidden ranges. Without a
+#: wide node it is half as many, since the passes are a little tighter and then cost little more.
+_SHORT_RANGE = 0.6
 
 
 class Zonotopes:
@@ -24,14 +28,14 @@ class Zonotopes:
         """[box] whether all curves up to a node are smooth and on short ranges."""
         relaxation = self._relaxation
         result = torch.ones_like(relaxation.ranges[0].lower[:, 0], dtype=torch.bool)
-        costly = relaxation.network.nodes[index].size * relaxation.network.widest > SETTINGS.costly_node
+        costly = relaxation.network.nodes[index].size * relaxation.network.widest > tuning.COSTLY_NODE
         for source, edges in relaxation.network.outgoing.items():
             if min(edges.operators) > index or (costly and relaxation.network.nodes[source].size == 1):
                 continue
             if source not in self._lengths:
                 # Elementwise curves on a wide node would become a dense matrix here.
                 dense = all(
-                    own.shape[0] <= SETTINGS.widest_form or own.weight.numel() > own.shape[1]
+                    own.shape[0] <= tuning.WIDEST_FORM or own.weight.numel() > own.shape[1]
                     for own in edges.operators.values()
                 )
                 suited = (
@@ -40,8 +44,8 @@ class Zonotopes:
                     and all(basis.kinks is None for basis in edges.bases)
                 )
                 self._lengths[source] = Spacing(edges, relaxation.ranges[source]).lengths + (0 if suited else torch.inf)
-            short = SETTINGS.short_range / (1 if relaxation.network.widest >= SETTINGS.wide_node else 2)
-            result = result & (self._lengths[source] <= (SETTINGS.costly_short_range if costly else short))
+            short = _SHORT_RANGE / (1 if relaxation.network.widest >= tuning.WIDE_NODE else 2)
+            result = result & (self._lengths[source] <= (tuning.COSTLY_SHORT_RANGE if costly else short))
         return result
 
     def range(self, index: int) -> Interval:

@@ -14,9 +14,8 @@ from ..clock import NEVER, Deadline
 from ..errors import InputError
 from ..network.graph import LARGEST_INPUT, Network
 from ..numerics.interval import Interval
-from ..propagation.methods import IBP
+from ..propagation.methods import IBP, relax
 from ..search.attempt import Case
-from ..search.root import output_range
 from .vnnlib import Property
 from .vnnlib.formula import Atom, nearest, rounded
 from .vnnlib.property import Disjunct, Range
@@ -127,7 +126,7 @@ class Cases(Sequence[Case]):
 
     @cached_property
     def _output_sizes(self) -> np.ndarray:
-        return output_range(self.network, self._hull_box, IBP).magnitude[0].numpy()
+        return relax(self.network, self._hull_box, IBP, len(self.network.nodes)).ranges[-1].magnitude[0].numpy()
 
 
 def _check_sizes(query: Property, network: Network) -> None:

@@ -18,9 +18,8 @@ from ..formats.onnx.replay import Session
 from ..formats.onnx.writer import to_onnx
 from ..network.graph import Network
 from ..numerics.interval import Interval
-from ..propagation.methods import IBP
+from ..propagation.methods import IBP, relax
 from ..search.attempt import Case
-from ..search.root import output_range
 from .cases import Cases
 from .vnnlib import Property
 from .vnnlib.formula import Atom, holds, nearest, rounded
@@ -137,7 +136,7 @@ class Witness:
             ends = torch.tensor(
                 [[[rounded(value, up) for value in exact]] for up in (False, True)], dtype=torch.float64
             )
-            real = output_range(network, Interval(*ends), IBP)
+            real = relax(network, Interval(*ends), IBP, len(network.nodes)).ranges[-1]
             if not self._holds(exact, real.lower[0].numpy(), real.upper[0].numpy()):
                 return False
             notes.append(

@@ -8,22 +8,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..attack.gradient_search import affordable_starts, descend, seek_zero
 from ..attack.region import Polytope, Region
 from ..branching.effort import Effort
 from ..branching.subproblems import has_few_inputs
 from ..clock import Deadline
-from ..kernels.running import compiled
 from ..network.editing import with_constraints
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..propagation.backward import Objective
 from ..propagation.methods import ALPHA_CROWN, CROWN, Method, bound_objective
 from ..propagation.relaxation import Relaxation
-from ..settings import SETTINGS
+from .backends import Backend, Root
+from .driver import rounds, strengthened
 from .folding import folded
 from .portfolio import BackgroundMilp, suits_milp
-from .root import Root, deepened, relaxed, tree_from
 
 
 class Case(NamedTuple):
@@ -42,11 +42,11 @@ Confirm = Callable[[int, Tensor], bool]
 class LastRelaxation:
     """Cases often share their box, as the classes of a robustness property do."""
 
-    def __init__(self, network: Network) -> None:
-        self._network = network
+    def __init__(self, network: Network, backend: Backend) -> None:
+        self._network, self.backend = network, backend
         self._folded: tuple[Interval, Network] | None = None
         self._last: tuple[Method, Relaxation] | None = None
-        self.deep = False
+        self.strong = False
 
     def network_on(self, box: Interval) -> Network:
         """The network, without what the box leaves constant."""
@@ -59,13 +59,13 @@ class LastRelaxation:
             self._last is not None and self._last[0] == method and self._last[1].network.nodes[:2] == network.nodes[:2]
         )
         if self._last is None or not same or not all(map(torch.equal, self._last[1].ranges[0], box)):
-            self._last = method, relaxed(network, box, method, deadline.share(0.5))
-            self.deep = False
+            self._last = method, self.backend.ranges(network, box, method, deadline.share(0.5))
+            self.strong = False
         return self._last[1]
 
-    def deepen(self, relaxation: Relaxation) -> None:
-        """Keep the last box's deepened ranges. Those before a case's constraints do not depend on them."""
-        self._last, self.deep = (ALPHA_CROWN, relaxation), True
+    def keep(self, relaxation: Relaxation) -> None:
+        """Keep the last box's strengthened ranges. Those before a case's constraints do not depend on them."""
+        self._last, self.strong = (ALPHA_CROWN, relaxation), True
 
 
 class Attempt:
@@ -97,9 +97,9 @@ class Attempt:
             return True
         if not len(self._limit) or deadline.passed:
             return False
-        method = self._suited(method)
+        method = self._suited(method, relaxations.backend)
         relaxation = self._relaxed(relaxations.on(self._network, self._region.box, method, deadline))
-        self._scale = relaxation.delivered[len(self._network.nodes)][0].nan_to_num(1, 1).clamp(min=1e-300)
+        self._scale = relaxation.interval_width[len(self._network.nodes)][0].nan_to_num(1, 1).clamp(min=1e-300)
         rows = Objective(len(self._network.nodes), torch.diag(torch.ones_like(self._limit))[None])
         self._bounds = bound_objective(relaxation, rows, method, deadline)[0].maximum(relaxation.ranges[-1].lower)[0]
         self.gap = float((self._limit - self._bounds).min())
@@ -124,7 +124,9 @@ class Attempt:
         if not len(self._limit):
             yield "unknown"
         relaxation = self._relaxed(
-            relaxations.on(self._network, self._region.box, method := self._suited(ALPHA_CROWN), deadline)
+            relaxations.on(
+                self._network, self._region.box, method := self._suited(ALPHA_CROWN, relaxations.backend), deadline
+            )
         )
         bounds = self._bounds
         # The row that is nearest to being refuted is minimised, subject to the others.
@@ -138,15 +140,13 @@ class Attempt:
         cutoff, relaxation = math.nextafter(float(self._limit[row]), math.inf), self._relaxed(relaxation, free)
         root = Root(relaxation, objective, *bound_objective(relaxation, objective, method, deadline))
         root = root._replace(bound=root.bound.maximum(bounds[row]))
-        if not relaxations.deep:
-            root = deepened(root, [cutoff], deadline.share(0.5))
+        if not relaxations.strong:
+            root = strengthened(root, [cutoff], deadline.share(0.5))
             if root.relaxation is not relaxation:
-                relaxations.deepen(root.relaxation)
-        tree = tree_from(root, [cutoff], memory, deadline)
+                relaxations.keep(root.relaxation)
         plain, few = root.relaxation, has_few_inputs(self._region.box)
-        delay = SETTINGS.portfolio_delay_few if few else SETTINGS.portfolio_delay
+        delay = tuning.PORTFOLIO_DELAY_FEW if few else tuning.PORTFOLIO_DELAY
         due = time.perf_counter() + (delay if suits_milp(plain) and not effort.repeatable else math.inf)
-        del root  # many cases are open at once, and each lifting is large
         found = False
 
         def attack(points: Tensor, _owner: Tensor, thorough: bool) -> None:
@@ -156,16 +156,19 @@ class Attempt:
                 thorough and self.explore(deadline)
             )
 
-        for _ in tree.rounds(lambda: [cutoff], attack, SETTINGS.verdict_attack_share, effort):
-            bound = max(tree.bounds[0], -math.inf if self._milp is None else self._milp.bound)
+        search = rounds(
+            root, lambda: [cutoff], attack, tuning.VERDICT_ATTACK_SHARE, memory, relaxations.backend, effort
+        )
+        del root
+        for (bound,) in search:
+            bound = max(bound, -math.inf if self._milp is None else self._milp.bound)
             self.gap = min(self.gap, cutoff - bound)
             if self._milp is None and time.perf_counter() > due and may_solve():
                 self._milp = BackgroundMilp(plain, objective, bound, cutoff, deadline)
             elif self._milp is not None and not (found or self._milp.inputs.empty()):
                 attack(self._milp.inputs.get(), specs, True)
             yield "sat" if found else "unsat" if bound >= cutoff else None
-        self.gap = min(self.gap, cutoff - tree.bounds[0])
-        yield "unsat" if tree.bounds[0] >= cutoff else "timed-out" if effort.exhausted else "unknown"
+        yield "timed-out" if effort.exhausted else "unknown"
 
     @property
     def solving(self) -> bool:
@@ -175,9 +178,9 @@ class Attempt:
         if self._milp is not None:
             self._milp.stop()
 
-    def _suited(self, method: Method) -> Method:
+    def _suited(self, method: Method, backend: Backend) -> Method:
         """With few inputs, the compiled search gains more from splitting them than from a strong bound at the root."""
-        quick = has_few_inputs(self._region.box) and compiled(self._network, Deadline(0)) is not None
+        quick = has_few_inputs(self._region.box) and backend.code_for(self._network) is not None
         return CROWN if quick else method
 
     def _relaxed(self, base: Relaxation, network: Network | None = None) -> Relaxation:

@@ -8,17 +8,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..branching.effort import Effort
 from ..clock import Deadline
+from ..cores import torch_threads
 from ..errors import DomainError
 from ..network.graph import Network
 from ..numerics.interval import Interval
 from ..progress import task
 from ..propagation.methods import ALPHA_CROWN, CROWN
-from ..settings import SETTINGS
 from .attempt import Attempt, Case, Confirm, LastRelaxation
+from .backends import backend_for
 from .poles import parts_without_poles
-from .root import propagate
+
+#: The cases of a property that take turns at branch and bound.
+_OPEN_CASES = 16
+#: The cases of a property that are screened by one batch of CROWN.
+_SCREENED_CASES = 512
 
 
 class Decision(NamedTuple):
@@ -35,7 +41,7 @@ class Decision(NamedTuple):
 
 def decide(network: Network, cases: Sequence[Case], confirm: Confirm, effort: Effort) -> Decision:
     decider = _Decider(network, cases, confirm, effort)
-    with torch.no_grad(), task("Deciding", len(cases)) as advance:
+    with torch.no_grad(), torch_threads(), task("Deciding", len(cases)) as advance:
         try:
             verdict = decider.run(advance)
         finally:
@@ -51,14 +57,14 @@ def decide(network: Network, cases: Sequence[Case], confirm: Confirm, effort: Ef
 class _Decider:
     def __init__(self, network: Network, cases: Sequence[Case], confirm: Confirm, effort: Effort) -> None:
         self._network, self._cases, self._confirm, self._effort = network, cases, confirm, effort
-        self._relaxations = LastRelaxation(network)
+        self._relaxations = LastRelaxation(network, backend_for(network, effort))
         #: The cases that have not been bounded, and the open attempts, each with its case.
         self.unseen, self.attempts = set(range(len(cases))), dict[Attempt, int]()
 
     def run(self, advance: Callable[..., None]) -> str:
         deadline = self._effort.deadline
-        for start in range(0, len(self._cases), SETTINGS.screened_cases):
-            batch = {i: self._cases[i] for i in range(start, min(len(self._cases), start + SETTINGS.screened_cases))}
+        for start in range(0, len(self._cases), _SCREENED_CASES):
+            batch = {i: self._cases[i] for i in range(start, min(len(self._cases), start + _SCREENED_CASES))}
             refuted = self._screened(batch, deadline) if len(batch) > 1 else set()
             self.unseen -= refuted
             advance(len(refuted))
@@ -95,7 +101,7 @@ class _Decider:
             return set()
         try:
             box = Interval(lower, upper).to(self._network.device)
-            bounds = propagate(self._network, box, None, specs.to(self._network.device), CROWN, deadline).cpu()
+            bounds = self._relaxations.backend.propagate(self._network, box, specs.to(box.lower), CROWN, deadline).cpu()
         except DomainError:
             return set()
         refuted: set[int] = set()
@@ -111,8 +117,7 @@ class _Decider:
             attempts = [] if attempts[0].refuted_by(self._relaxations, CROWN, deadline) else attempts
         except DomainError:
             parts = parts_without_poles(self._network, case.box.to(self._network.device), deadline)
-            boxes = map(Interval, parts.lower.split(1), parts.upper.split(1))
-            attempts = [Attempt(self._network, index, case._replace(box=box), self._confirm) for box in boxes]
+            attempts = [Attempt(self._network, index, case._replace(box=box), self._confirm) for box in parts.each()]
             attempts = [attempt for attempt in attempts if not attempt.refuted_by(self._relaxations, CROWN, deadline)]
         self.attempts |= dict.fromkeys(attempts, index)
         return any(attempt.explore(deadline) for attempt in attempts)
@@ -120,7 +125,7 @@ class _Decider:
     def _branch(self, advance: Callable[..., None]) -> str:
         """The open attempts take turns, a round each."""
         waiting, proved = list(self.attempts), True
-        memory = SETTINGS.search_memory // max(1, min(len(waiting), SETTINGS.open_cases))
+        memory = tuning.SEARCH_MEMORY // max(1, min(len(waiting), _OPEN_CASES))
         active: list[tuple[Attempt, Iterator[str | None]]] = []
 
         def may_solve() -> bool:
@@ -129,7 +134,7 @@ class _Decider:
         while waiting or active:
             if self._effort.deadline.passed:
                 return "timed-out"
-            while waiting and len(active) < SETTINGS.open_cases:
+            while waiting and len(active) < _OPEN_CASES:
                 attempt = waiting.pop()
                 active.append((attempt, attempt.branch(self._relaxations, memory, self._effort, may_solve)))
             attempt, run = active.pop(0)

@@ -5,16 +5,21 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..bases.basis import Basis
 from ..bases.recognise import expression_of
 from ..errors import DomainError
 from ..network.editing import without_unused
 from ..network.graph import Network
-from ..network.nodes import Curves, Layer, Linear, Node
+from ..network.nodes import Curves, Layer, Linear
+from ..network.nodes.layer import linearised_layer
 from ..numerics.interval import Interval
 from ..propagation.methods import IBP, relax
 from ..propagation.relaxation import Relaxation, varies
-from ..settings import SETTINGS
+
+#: Constants are folded in a network of at least so many neurons, whose dense layers have at most so many weights.
+_FEWEST_FOLDED = 512
+_LARGEST_FOLDED = 2**25
 
 
 def folded(network: Network, box: Interval) -> Network:
@@ -23,7 +28,7 @@ def folded(network: Network, box: Interval) -> Network:
     It is the network itself if that is small or huge, or if little would go. What was dropped is in the layers' errors.
     """
     neurons = sum(node.size for node in network.nodes[1:])
-    if varies(box).all() or neurons < SETTINGS.fewest_folded or network.widest**2 > SETTINGS.largest_folded:
+    if varies(box).all() or neurons < _FEWEST_FOLDED or network.widest**2 > _LARGEST_FOLDED:
         return network
     try:
         relaxation = relax(network, box, IBP, len(network.nodes))
@@ -38,9 +43,9 @@ def folded(network: Network, box: Interval) -> Network:
     layers = dict(network.layers)
     for index in set(range(1, last + 1)) - layers.keys():
         node = network.nodes[index]
-        if node.curves or (node.spread(ranges) > SETTINGS.constant_width * ranges[index].magnitude).any():
+        if node.curves or (node.spread(ranges) > tuning.CONSTANT_WIDTH * ranges[index].magnitude).any():
             return network
-        (layers[index],) = Node.lowered(node, ranges, range(index), index)  # its linearisation, whatever its kind
+        layers[index] = linearised_layer(node, ranges)
     for source, edges in network.outgoing.items():
         used = (weight[:, live[source]].any((0, 1)).split(_sizes(edges.bases)) for weight in edges.weights.values())
         if any(

@@ -5,9 +5,12 @@ import torch
 from ..clock import Deadline
 from ..errors import DomainError
 from ..network.graph import Network
-from ..numerics.interval import Interval
+from ..numerics.interval import Interval, halved
 from ..propagation.methods import CROWN, relax
-from ..settings import SETTINGS
+
+#: A box whose ranges reach a pole is halved at most so often, and into at most so many parts.
+_POLE_DEPTH = 24
+_POLE_PARTS = 256
 
 
 def parts_without_poles(network: Network, box: Interval, deadline: Deadline) -> Interval:
@@ -24,13 +27,7 @@ def parts_without_poles(network: Network, box: Interval, deadline: Deadline) -> 
         except DomainError as error:
             first = first or error
             hopeless = not all(values.isfinite().all() for values in network.trace(part.middle)) or not part.width.any()
-            if hopeless or deadline.passed or depth >= SETTINGS.pole_depth or len(parts) >= SETTINGS.pole_parts:
+            if hopeless or deadline.passed or depth >= _POLE_DEPTH or len(parts) >= _POLE_PARTS:
                 raise first from None
-            axis = (part.width / box.width).nan_to_num(0).argmax(1, keepdim=True)
-            middle = part.middle.gather(1, axis)
-            halves = (
-                Interval(part.lower, part.upper.scatter(1, axis, middle)),
-                Interval(part.lower.scatter(1, axis, middle), part.upper),
-            )
-            waiting += [(half, depth + 1) for half in halves]
+            waiting += [(half, depth + 1) for half in halved(part, box.width).each()]
     return Interval(*(torch.cat(side) for side in zip(*parts, strict=True)))

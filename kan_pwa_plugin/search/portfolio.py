@@ -8,13 +8,13 @@ from queue import SimpleQueue
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..branching.effort import Effort
 from ..clock import Deadline
 from ..errors import KanPwaError
 from ..milp.solvers import Solver
 from ..propagation.backward import Objective
 from ..propagation.relaxation import Relaxation
-from ..settings import SETTINGS
 from .refinement import Refinement
 
 
@@ -22,7 +22,7 @@ def suits_milp(relaxation: Relaxation) -> bool:
     """Whether the MILP is exact, and small enough to stand a chance."""
     network = relaxation.network
     neurons = sum(network.nodes[source].size for source in network.outgoing)
-    return network.only_layers and network.piecewise_linear and neurons <= SETTINGS.portfolio_neurons
+    return network.only_layers and network.piecewise_linear and neurons <= tuning.PORTFOLIO_NEURONS
 
 
 class BackgroundMilp:

@@ -17,12 +17,24 @@ from ..clock import Deadline, OutOfTime
 from ..milp.encoding import encode, exact_pieces
 from ..milp.solvers import Solver
 from ..network.editing import with_outputs
+from ..network.nodes import Layer, Linear
+from ..network.operators import Diagonal
 from ..numerics.interval import Interval
 from ..propagation.backward import CHORDS, Objective
 from ..propagation.methods import IBP, relax
 from ..propagation.relaxation import Relaxation
-from ..settings import SETTINGS
 
+#: The first MILP's pieces for each neuron on average, the fewest in all, and the candidates for their breakpoints.
+_FIRST_PIECES = 4
+_FIRST_BUDGET = 60
+_BREAKPOINT_CANDIDATES = 32
+#: Each piece is cut into parts that need no binaries. That divides its error by their square, and adds only the parts'
+#: convex hull, which vanishes at the knots.
+_PARTS_PER_PIECE = 3
+#: A neuron gets more pieces if its error at the optimum weighs at least this share of the heaviest.
+_REFINEMENT_SHARE = 0.1
+#: A MILP is solved to this share of the gap that is left, since more is wasted while the pieces are coarse.
+_MILP_PRECISION = 0.05
 CONTRADICTION = "a solver's bound contradicted a known input, and was ignored"
 
 
@@ -39,16 +51,21 @@ class Refinement:
         """``root`` has one box, every node's range and no products. The objective is ``spec`` [size] of ``node``."""
         noise = root.rounding * (root.size_of_terms(node)[0] @ spec.abs())
         self._noise = float(noise)
-        self._network = with_outputs(root.network, root.ranges, node, spec[None], noise[None])
+        known, network = list(root.ranges), root.network
+        if (
+            len(spec) > 1 and network.nodes[node].limits is not None and network.piecewise_linear
+        ):  # its other entries still constrain the traces
+            same = Layer(0 * spec, (Linear(node, Diagonal(torch.ones_like(spec)[:, None])),))
+            known, network, node = [*known, known[node]], network.with_nodes([*network.nodes, same]), len(known)
+        self._network = with_outputs(network, known, node, spec[None], noise[None])
         self._objective = Objective(node, spec.new_ones(1, 1, 1))
         self._solver, self._formulation = solver, formulation
-        known = list(root.ranges)
         known[node] = Interval(spec.new_full((1, 1), bound), spec.new_full((1, 1), torch.inf))
         start = relax(self._network, known[0], IBP, len(known), known=known)
         self._ranges, self._bounder = start.ranges, Bounder(start, weighted_edges(start, self._objective))
         self._linear = self._network.piecewise_linear
         # Without its binaries, only the incremental formulation is still the convex hull.
-        self._parts = SETTINGS.parts_per_piece if formulation == "incremental" and not self._linear else 1
+        self._parts = _PARTS_PER_PIECE if formulation == "incremental" and not self._linear else 1
         #: [neuron, knot] the knots with binaries, and [neuron, edge] the sensitivities of what each edge feeds.
         self._knots: dict[int, Tensor] = {}
         self._sensitivity: dict[int, Tensor] = {}
@@ -69,7 +86,7 @@ class Refinement:
             deadline.check()
         except OutOfTime:
             return None
-        coarse = 0.0 if self._linear or math.isinf(attained) else SETTINGS.milp_precision * (attained - self.bound)
+        coarse = 0.0 if self._linear or math.isinf(attained) else _MILP_PRECISION * (attained - self.bound)
         nodes = int(effort.left) if effort.repeatable else None
         answer = self._solver.minimise(
             encoding, self._objective.node, max(tolerance / 2, coarse), deadline, nodes, enough
@@ -124,12 +141,8 @@ class Refinement:
         relaxation = Relaxation(self._network.with_nodes(self._network.nodes[:count]), IBP.density)
         for bounds in self._ranges[:count]:
             relaxation.append(bounds)
-        plan = Plan(
-            relaxation, "neuron", "backward", self._objective.specs[0, 0], 16, deadline, SETTINGS.breakpoint_candidates
-        )
-        chosen = plan.breakpoints(
-            knapsack(plan.costs, max(SETTINGS.first_pieces * len(plan.costs), SETTINGS.first_budget))
-        )
+        plan = Plan(relaxation, "neuron", "backward", self._objective.specs[0, 0], 16, deadline, _BREAKPOINT_CANDIDATES)
+        chosen = plan.breakpoints(knapsack(plan.costs, max(_FIRST_PIECES * len(plan.costs), _FIRST_BUDGET)))
         self._knots = {source: compact(part.points, part.keep[:, 0])[0] for source, part in chosen.items()}
         self._sensitivity = plan.sensitivities
 
@@ -148,5 +161,5 @@ class Refinement:
             added[source] = torch.lerp(*ends, knots.new_tensor([1 / 3, 2 / 3]))
         most = max(float(amount.max()) for amount in leaning.values())
         for source, knots in self._knots.items():
-            new = added[source].where(leaning[source] >= SETTINGS.refinement_share * most, knots[:, :1])
+            new = added[source].where(leaning[source] >= _REFINEMENT_SHARE * most, knots[:, :1])
             self._knots[source] = torch.cat([knots, new], 1)

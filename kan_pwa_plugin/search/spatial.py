@@ -16,23 +16,24 @@ import torch
 from torch import Tensor
 
 from ..abstraction.certificates import Pieces, interpolate
-from ..abstraction.error_bounds import halved
 from ..branching.effort import Effort
 from ..milp.encoding import encode, exact_pieces
 from ..milp.solvers import Solver
 from ..network.graph import Network
 from ..network.nodes import Layer, Linear, Product
-from ..numerics.interval import Interval
+from ..numerics.interval import Interval, halved
 from ..propagation.backward import Objective
-from ..propagation.methods import CROWN, bound_objective, relax
+from ..propagation.methods import ALPHA_CROWN, CROWN
 from ..propagation.relaxation import Relaxation
+from .backends import Backend
 from .refinement import CONTRADICTION
 
 _HALVINGS = 5  # after each solve
 _PIECES = 6  # of each smooth curve on a part. The solver gets their convex hull
 _FEW_BINARIES = 16  # up to which a piecewise linear part is solved exactly
 _SHORTEST = 2.0**-10  # of the box's sides: so small a part is solved exactly, or given up
-_RANGES = CROWN._replace(density=8)
+# For the parts' ranges. In the kernels, an ascent costs less than the solver.
+_RANGES, _QUICK_RANGES = CROWN._replace(density=8), ALPHA_CROWN._replace(density=8, quadratic_steps=0)
 
 
 class _Part(NamedTuple):
@@ -49,13 +50,16 @@ def can_split(network: Network) -> bool:
 class SpatialSearch:
     """Advance it with :meth:`step`, as a ``Refinement``."""
 
-    def __init__(self, root: Relaxation, node: int, spec: Tensor, bound: float, solver: Solver) -> None:
+    def __init__(
+        self, root: Relaxation, node: int, spec: Tensor, bound: float, solver: Solver, backend: Backend
+    ) -> None:
         """``root`` has one box and every node's range. The objective is ``spec`` [size] of ``node``."""
         network, self._solver, self._order = root.network, solver, count()
         self._original, self._objective = network, Objective(node, spec[None, None])
         self._network = network.with_nodes([*network.nodes, Layer(spec.new_zeros(1), (Linear(node, spec[None]),))])
         self._root, self._linear = root.ranges, network.only_layers and network.piecewise_linear
         self._noise = float(root.rounding * (root.size_of_terms(node)[0] @ spec.abs()))
+        self._backend = backend
         self._parts = [_Part(bound, next(self._order), root.ranges)]
         self.bound = bound
         self.exhausted = self.solved = self.late = False
@@ -111,13 +115,16 @@ class SpatialSearch:
         boxes, network = part.ranges[0], self._original
         for _ in range(_HALVINGS):
             boxes = halved(boxes, self._root[0].width)
-        relaxation = relax(network, boxes, _RANGES, len(network.nodes), effort.deadline, part.ranges)
-        bounds = bound_objective(relaxation, self._objective, _RANGES)[0][:, 0].clamp(min=part.bound)
+        method = _RANGES if self._backend.code_for(network) is None else _QUICK_RANGES
+        relaxation, _, found, _ = self._backend.bound(
+            network, boxes, self._objective, method, effort.deadline, part.ranges
+        )
+        bounds = found[:, 0].clamp(min=part.bound)
         return [
             _Part(
                 bound,
                 next(self._order),
-                [Interval(own.lower[i, None], own.upper[i, None]) for own in relaxation.ranges],
+                [own.rows(slice(i, i + 1)) for own in relaxation.ranges],
             )
             for i, bound in enumerate(bounds.masked_fill(relaxation.empty, math.inf).tolist())
         ]

@@ -11,7 +11,6 @@ import kan_pwa_plugin as kp
 from kan_pwa_plugin.branching.change_of_basis import change_of_basis
 from kan_pwa_plugin.branching.effort import Effort
 from kan_pwa_plugin.branching.input_splitting import InputSplitting
-from kan_pwa_plugin.branching.neuron_splitting import NeuronSplitting
 from kan_pwa_plugin.network.editing import with_constraints
 from kan_pwa_plugin.numerics.interval import Interval
 from kan_pwa_plugin.numerics.rounding import radius_of
@@ -22,7 +21,7 @@ from kan_pwa_plugin.propagation.cubic_cache import CubicCache
 from kan_pwa_plugin.propagation.methods import CROWN, relax
 from tests.families.layers import Apply
 from tests.families.models import FAMILIES
-from tests.tools import attained, box_of, family, rbf_network, sample
+from tests.tools import attained, box_of, family, rbf_network, sample, splitting_neurons
 
 
 def root_of(network, lower, upper):
@@ -126,7 +125,7 @@ def test_a_search_with_limits_on_inputs_and_outputs(seed):
     [
         (lambda x: torch.where(x > 0, x**1.5, x), 3, InputSplitting),
         (lambda x: torch.where(x > 1e-30, x * x.log(), 0 * x), 3, InputSplitting),
-        (lambda x: 1 / (1.5 + x.sin() + x.cos()), 1000, NeuronSplitting),
+        (lambda x: 1 / (1.5 + x.sin() + x.cos()), 1000, splitting_neurons),
     ],
     ids=["guarded power", "guarded logarithm", "false poles"],
 )

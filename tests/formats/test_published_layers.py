@@ -15,7 +15,6 @@ from torch.nn import functional
 import kan_pwa_plugin as kp
 from kan_pwa_plugin.formats.onnx.assemble import _sparse
 from kan_pwa_plugin.network.sparse import Sparse
-from kan_pwa_plugin.settings import SETTINGS
 from tests.families.models import Apply
 from tests.tools import AMPLE, assert_contains, attained, box_of, width
 
@@ -65,7 +64,7 @@ class ConvolutionalKan(nn.Module):
 
 @pytest.mark.parametrize("costly", [0, 2**25])
 def test_a_convolutional_kan_keeps_its_weights_shared(costly, monkeypatch, torch_only):
-    monkeypatch.setattr(SETTINGS, "costly_sparse_node", costly)
+    monkeypatch.setattr("kan_pwa_plugin.network.graph._COSTLY_SPARSE_NODE", costly)
     module = nn.Sequential(ConvolutionalKan(1, 2), ConvolutionalKan(2, 2), nn.Flatten(), nn.Linear(288, 2))
     network, result = read_and_bounded(nn.Sequential(*module[:2], nn.SiLU(), *module[2:]), (1, 12, 12), 0.02)
     shared = [
@@ -86,7 +85,7 @@ def test_a_sparse_operator_is_its_matrix(seed, size):
     assert torch.equal(operator.dense(), matrix) and torch.equal(
         operator.plus(operator).absolute.dense(), 2 * matrix.abs()
     )
-    assert torch.allclose(operator.apply(x), x @ matrix.T) and torch.allclose(operator.pull(y), y @ matrix)
+    assert torch.allclose(operator.apply(x), x @ matrix.T) and torch.allclose(operator.rmatvec(y), y @ matrix)
     assert torch.allclose(operator.collect(operator.edges(7).sum(-1)), matrix.sum(1))
 
 

@@ -1,6 +1,7 @@
 """The compiled kernels against the torch reference, exact arithmetic and brute force."""
 
 import sys
+from unittest.mock import patch
 
 import mpmath
 import numba
@@ -19,14 +20,18 @@ from kan_pwa_plugin.bases.recognise import basis_for
 from kan_pwa_plugin.clock import NEVER, Deadline
 from kan_pwa_plugin.kernels import compilation, lanes
 from kan_pwa_plugin.kernels import layout as at
-from kan_pwa_plugin.kernels.running import compiled
 from kan_pwa_plugin.network.nodes import Curves, Input, Layer
 from kan_pwa_plugin.numerics.interval import Interval
+from kan_pwa_plugin.search.backends import CompiledBackend
 from kan_pwa_plugin.settings import SETTINGS
 from tests.tools import AMPLE, assert_contains, attained, box_of, family, rbf_network, width
 
 FAMILIES = ["fastkan-plain", "fastkan-base", "efficient-kan", "pykan", "linear-spline", "mlp-relu", "mlp-leaky-relu"]
 FAMILIES += ["mlp-tanh", "mlp-sigmoid", "mlp-silu"]
+
+
+def compiled(network, deadline):
+    return CompiledBackend(deadline).code_for(network)
 
 
 def reference(*arguments, **options):
@@ -70,7 +75,7 @@ BUILT = {"polylines": polylines, "behind a batch norm": behind_a_batch_norm}
 def test_every_function_stays_within_its_error_of_its_table(name, centre, radius, density):
     network = BUILT[name]() if name in BUILT else family(name)[1]
     code, centre = compiled(network, NEVER), centre**3 / 900
-    with SETTINGS.changed(kernel_density=density):
+    with patch("kan_pwa_plugin.tuning.KERNEL_DENSITY", density):
         kp.bounds(network, centre - radius, centre + radius)
     work = code._idle[False][-1]
     for source, edges in network.outgoing.items():
@@ -140,14 +145,14 @@ def test_an_overflow_gives_no_false_bound():
     assert result.lower[0] <= network([-1e20])[0] and result.upper[0] >= network([1e20])[0]
 
 
-def test_a_call_with_a_time_limit_leaves_the_compiling_to_another_process(monkeypatch, tmp_path):
+def test_a_small_call_or_one_with_a_time_limit_leaves_the_compiling_to_another_process(monkeypatch, tmp_path):
     started = []
     monkeypatch.setattr(compilation, "_loaded", [])
-    monkeypatch.setattr(compilation, "folder", lambda: tmp_path)
+    monkeypatch.setattr(compilation.cache, "folder", lambda: tmp_path)
     monkeypatch.setattr(
         compilation.subprocess, "Popen", lambda command, **_: started.append(command) or type("P", (), {"wait": int})
     )
-    assert compilation.kernels(Deadline(1000)) is None and compilation.kernels(Deadline(1000)) is None
+    assert compilation.kernels(NEVER) is None and compilation.kernels(Deadline(1000), wait=True) is None
     assert len(started) == 1
 
 
@@ -166,9 +171,9 @@ def test_the_semidefinite_ascent_gains_what_the_reference_gains(name):
         network, torch.linspace(-0.6, 0.6, network.inputs) - 0.1, torch.linspace(-0.6, 0.6, network.inputs) + 0.1
     )
     ours = kp.bounds(network, box.lower[0], box.upper[0], "alpha-crown")
-    with SETTINGS.changed(kernel_mixing=0):
+    with patch("kan_pwa_plugin.propagation.semidefinite.choosing._KERNEL_MIXING", 0):
         theirs = kp.bounds(network, box.lower[0], box.upper[0], "alpha-crown")
-    with SETTINGS.changed(semidefinite_most_hidden=0):
+    with patch("kan_pwa_plugin.propagation.semidefinite.tightening._SEMIDEFINITE_MOST_HIDDEN", 0):
         linear = kp.bounds(network, box.lower[0], box.upper[0], "alpha-crown")
     assert_contains(ours, *attained(network, box))
     assert width(linear) - width(ours) == pytest.approx(width(linear) - width(theirs), rel=0.05)

@@ -15,7 +15,6 @@ from kan_pwa_plugin.numerics.interval import Interval
 from kan_pwa_plugin.propagation.backward import Slopes, backward
 from kan_pwa_plugin.propagation.methods import CROWN, as_range, both_sides, relax
 from kan_pwa_plugin.propagation.patches import patch_range
-from kan_pwa_plugin.settings import SETTINGS
 from tests.formats.test_published_layers import WINDOWS, ConvolutionalKan, read_and_bounded
 from tests.tools import assert_contains, attained, box_of, sample
 
@@ -26,8 +25,8 @@ SHAPE = (2, 5, 6)
 def as_if_large(monkeypatch, torch_only):
     monkeypatch.setattr(sums, "_MOST_WRITTEN_OUT", 0)
     monkeypatch.setattr(sys.modules["kan_pwa_plugin.formats.onnx.assemble"], "_MOST_DENSE", 0)
-    monkeypatch.setattr(SETTINGS, "costly_sparse_node", 0)
-    monkeypatch.setattr(SETTINGS, "patch_elements", 2000)
+    monkeypatch.setattr("kan_pwa_plugin.network.graph._COSTLY_SPARSE_NODE", 0)
+    monkeypatch.setattr("kan_pwa_plugin.propagation.patches._PATCH_ELEMENTS", 2000)
 
 
 def conv(inputs=2, outputs=2, **options):
@@ -112,7 +111,7 @@ def test_patches_give_what_the_dense_pass_gives(name):
 
 
 def test_patches_that_stop_early_still_hold(monkeypatch):
-    monkeypatch.setattr(SETTINGS, "largest_patches", 0)
+    monkeypatch.setattr("kan_pwa_plugin.propagation.patches._LARGEST_PATCHES", 0)
     read_and_bounded(built("residual"), SHAPE, 0.3)
 
 
@@ -121,7 +120,7 @@ def test_the_operator_is_the_matrix_of_its_edges():
     for operator in [*convolutions(network), *network.incoming[2].values()]:
         matrix, (rows, columns) = pickle.loads(pickle.dumps(operator)).dense(), operator.shape
         x, y = torch.randn(2, 3, columns).double(), torch.randn(2, 3, rows).double()
-        assert torch.allclose(operator.apply(x), x @ matrix.T) and torch.allclose(operator.pull(y), y @ matrix)
+        assert torch.allclose(operator.apply(x), x @ matrix.T) and torch.allclose(operator.rmatvec(y), y @ matrix)
         assert torch.allclose(operator.absolute.apply(x), x @ matrix.abs().T)
 
 

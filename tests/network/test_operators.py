@@ -42,7 +42,7 @@ def test_an_operator_acts_as_its_matrix(name):
     x, multiplier, generators = normal(BOXES, columns), normal(BOXES, rows), normal(columns, 7, BOXES)
     for own, dense in (operator, matrix), (operator.absolute, matrix.abs()), (operator.power(2), matrix.square()):
         torch.testing.assert_close(own.apply(x), (dense @ x.unsqueeze(-1))[..., 0])
-        torch.testing.assert_close(own.pull(multiplier), (multiplier.unsqueeze(1) @ dense)[:, 0])
+        torch.testing.assert_close(own.rmatvec(multiplier), (multiplier.unsqueeze(1) @ dense)[:, 0])
         torch.testing.assert_close(own.stacked(), dense.permute(1, 2, 0))
         own.accumulate(total := torch.ones(rows, 7, BOXES).double(), generators)
         torch.testing.assert_close(total, 1 + (dense @ generators.permute(2, 0, 1)).permute(1, 2, 0))

@@ -50,10 +50,10 @@ def test_any_slopes_give_a_sound_bound(name, seed, radius):
 @pytest.mark.parametrize("name", GRAPHS)
 def test_forward_pass_is_the_gradient(name):
     relaxation, objective, offsets = problem(name, 1, 0.3)
-    found = backward(relaxation, objective, Slopes(offsets), rough=True)
+    found = backward(relaxation, objective, Slopes(offsets), certified=False)
     mismatch = supergradient(relaxation, Slopes(offsets), found).mismatch
     for site, offset in offsets.items():
-        moved = backward(relaxation, objective, Slopes({**offsets, site: offset + 1e-7}), rough=True)
+        moved = backward(relaxation, objective, Slopes({**offsets, site: offset + 1e-7}), certified=False)
         torch.testing.assert_close((moved.bound - found.bound) / 1e-7, mismatch[site].sum(-1), atol=1e-4, rtol=1e-4)
 
 

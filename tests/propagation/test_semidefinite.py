@@ -14,8 +14,8 @@ from kan_pwa_plugin.numerics.eigenvalues import TopEigenpairs, certified_ratio
 from kan_pwa_plugin.propagation.backward import CHORDS, Objective, backward
 from kan_pwa_plugin.propagation.methods import ALPHA_CROWN, CROWN, bound_objective, relax
 from kan_pwa_plugin.propagation.semidefinite import tighten, with_cuts
-from kan_pwa_plugin.search import root as roots
-from kan_pwa_plugin.settings import SETTINGS
+from kan_pwa_plugin.search.backends import CompiledBackend
+from kan_pwa_plugin.search.driver import cuts_of
 from tests.families.models import FAMILIES
 from tests.tools import assert_contains, attained, box_of, family, rbf_network, sample, searched, width
 
@@ -66,7 +66,9 @@ def test_the_slack_of_polylines_holds_between_neighbouring_floats(floats):
 
 @pytest.mark.parametrize("name", sorted(set(FAMILIES) - {"image"}))
 def test_bounds_and_cuts_hold_for_every_family(name, monkeypatch):
-    monkeypatch.setattr(SETTINGS, "released_product", np.inf)  # no cuts are made behind a released node
+    monkeypatch.setattr(
+        "kan_pwa_plugin.propagation.semidefinite.roles._RELEASED_PRODUCT", np.inf
+    )  # no cuts are made behind a released node
     truth, network = family(name, 6)
     centre, count = torch.linspace(-1, 1, 6), len(network.nodes)
     for radius in 1e-7, 0.05, 2:
@@ -104,18 +106,18 @@ def test_a_cut_through_layer_norm_keeps_its_bound():
 
 def test_cuts_are_not_made_too_late_or_too_large(monkeypatch):
     network = rbf_network([80, 16, 2], 3)
-    root = roots.open_root(network, box_of(network, -0.04, 0.04), None, BOTH_SIDES, ALPHA_CROWN, NEVER)
+    root = CompiledBackend(NEVER).root(network, box_of(network, -0.04, 0.04), BOTH_SIDES, ALPHA_CROWN, NEVER)
     cutoffs = (root.bound[0] + root.quadratic.gain).tolist()
-    assert roots.cuts_of(root, cutoffs, NEVER) is not None
-    assert roots.cuts_of(root, cutoffs, Deadline(0)) is None
-    monkeypatch.setattr(SETTINGS, "most_cut_curves", 2 * (80 + 16) - 1)
-    assert roots.cuts_of(root, cutoffs, NEVER) is None
+    assert cuts_of(root, cutoffs, NEVER) is not None
+    assert cuts_of(root, cutoffs, Deadline(0)) is None
+    monkeypatch.setattr("kan_pwa_plugin.search.driver._MOST_CUT_CURVES", 2 * (80 + 16) - 1)
+    assert cuts_of(root, cutoffs, NEVER) is None
 
 
 def test_boxes_and_specs_in_parts_give_the_same_bounds(monkeypatch):
     network, centres = rbf_network([20, 8, 2], 1), np.random.default_rng(0).uniform(-1, 1, (3, 20))
     whole = kp.bounds(network, centres - 0.1, centres + 0.1, "alpha-crown")
-    monkeypatch.setattr(SETTINGS, "lifting_elements", 1)
+    monkeypatch.setattr("kan_pwa_plugin.propagation.semidefinite.tightening._LIFTING_ELEMENTS", 1)
     parts = kp.bounds(network, centres - 0.1, centres + 0.1, "alpha-crown")
     ranges = [attained(network, box_of(network, centre - 0.1, centre + 0.1)) for centre in centres]
     for result in whole, parts:

@@ -6,10 +6,10 @@ import time
 import pytest
 
 import kan_pwa_plugin as kp
+from kan_pwa_plugin import tuning
 from kan_pwa_plugin.branching import input_splitting, trees
 from kan_pwa_plugin.milp.solvers import Solver
 from kan_pwa_plugin.search import attempt
-from kan_pwa_plugin.settings import SETTINGS
 from tests.tools import assert_contains, attained, box_of, counted_work, rbf_network, searched, width
 
 NETWORK = rbf_network([3, 5, 4, 1])
@@ -122,7 +122,7 @@ def test_auto_lirpa_s_milp_refuses_a_limit():
 def test_all_open_cases_together_stay_within_the_search_memory(cases, monkeypatch, torch_only):
     given, held = [], []
     pool, affine_pass, branch = trees.Pool, input_splitting.AffinePass, attempt.Attempt.branch
-    monkeypatch.setattr(SETTINGS, "open_cases", 3)
+    monkeypatch.setattr("kan_pwa_plugin.search.decision._OPEN_CASES", 3)
     monkeypatch.setattr(trees, "Pool", lambda *a: given.append(a[1]) or pool(*a))
     monkeypatch.setattr(input_splitting, "AffinePass", lambda *a: given.append(a[2]) or affine_pass(*a))
 
@@ -143,4 +143,4 @@ def test_all_open_cases_together_stay_within_the_search_memory(cases, monkeypatc
     found = kp.verify(NETWORK, exceeds(*(0.02 + i / 1000 for i in range(cases))), None, max_subproblems=10**6)
     memory, at_once = max(peaks)
     assert found.verdict == "unsat" and len(peaks) == cases and at_once == min(cases, 3)
-    assert 0.9 * SETTINGS.search_memory < memory <= SETTINGS.search_memory
+    assert 0.9 * tuning.SEARCH_MEMORY < memory <= tuning.SEARCH_MEMORY

@@ -10,7 +10,6 @@ from kan_pwa_plugin.attack.region import Region
 from kan_pwa_plugin.clock import NEVER
 from kan_pwa_plugin.numerics.interval import Interval
 from kan_pwa_plugin.search.folding import folded
-from kan_pwa_plugin.settings import SETTINGS
 from tests.tools import AMPLE, attained, box_of, sample
 
 
@@ -38,7 +37,7 @@ class OwnSlopes(nn.Module):
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(SETTINGS, "fewest_folded", 0)
+    monkeypatch.setattr("kan_pwa_plugin.search.folding._FEWEST_FOLDED", 0)
 
 
 def query(activation, *free):

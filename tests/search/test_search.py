@@ -13,21 +13,31 @@ from kan_pwa_plugin.attack.region import Polytope, Region
 from kan_pwa_plugin.branching.branch_and_bound import BranchAndBound
 from kan_pwa_plugin.branching.effort import Effort
 from kan_pwa_plugin.branching.input_splitting import InputSplitting
-from kan_pwa_plugin.branching.neuron_splitting import NeuronSplitting
 from kan_pwa_plugin.branching.pool import Pool
 from kan_pwa_plugin.milp.solvers import Solver
 from kan_pwa_plugin.propagation.backward import Objective
 from kan_pwa_plugin.propagation.methods import CROWN, relax
-from kan_pwa_plugin.search import extremes, root
+from kan_pwa_plugin.search import backends, extremes
 from kan_pwa_plugin.search.attempt import Case
 from kan_pwa_plugin.search.decision import decide
-from tests.tools import assert_contains, attained, box_of, counted_work, family, rbf_network, searched, width
+from kan_pwa_plugin.search.driver import Problem
+from tests.tools import (
+    assert_contains,
+    attained,
+    box_of,
+    counted_work,
+    family,
+    rbf_network,
+    searched,
+    splitting_neurons,
+    width,
+)
 
 seeds = st.integers(0, 10**6)
 GRID = torch.cartesian_prod(*2 * [torch.linspace(-1, 1, 401).double()])
 
 
-@pytest.mark.parametrize("kind", [NeuronSplitting, InputSplitting])
+@pytest.mark.parametrize("kind", [splitting_neurons, InputSplitting])
 @settings(max_examples=8)
 @given(seeds)
 def test_branching_alone_finds_the_minimum_and_never_passes_it(kind, seed):
@@ -87,7 +97,7 @@ def test_ctrl_c_ends_the_search_with_a_sound_bound(monkeypatch):
             os.kill(os.getpid(), signal.SIGINT)
             return super().rounds(*arguments)
 
-    monkeypatch.setattr(root, "BranchAndBound", Interrupted)
+    monkeypatch.setattr(backends, "BranchAndBound", Interrupted)
     network = rbf_network([6, 8, 8, 1])
     result = kp.bounds(network, -1, 1, "bab", timeout=np.inf)
     assert_contains(result, *attained(network, box_of(network, -1, 1)))
@@ -121,11 +131,11 @@ def test_tensors_are_made_on_the_network_s_device(name, torch_only):
     polytope = Polytope(torch.ones(1, 8).double(), torch.tensor([0.5]).double())
     expected = attained(network, box)
     with torch.device("meta"), torch.no_grad(), counted_work() as work:
-        region = Region(box, polytope, polytope.deepest_point(box))
+        problem = Problem(network, Region(box, polytope, polytope.deepest_point(box)), specs)
         for found in (
-            extremes.Search(network, region, specs, 0.0, Effort(max_subproblems=100)).branch(),
-            extremes.Search(network, region, specs, 0.0, Effort(max_subproblems=4)).solve(
-                Solver("highs"), "incremental"
+            extremes.extremes(problem, 0.0, backends.Backend(), Effort(max_subproblems=100)),
+            extremes.extremes(
+                problem, 0.0, backends.Backend(), Effort(max_subproblems=4), (Solver("highs"), "incremental")
             ),
         ):
             assert (found.bound <= found.attained).all()

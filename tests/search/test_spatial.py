@@ -33,7 +33,7 @@ def test_the_solver_alone_tightens_a_part(monkeypatch):
 def test_an_abstraction_gets_the_optimum_of_its_one_milp(monkeypatch):
     abstraction = kp.abstract(family("fastkan-base", 3)[1], *BOX, pieces=6)
     whole = searched(abstraction, *BOX, "milp", outputs=[0], solver="highs", formulation="big-m")
-    monkeypatch.setattr("kan_pwa_plugin.search.extremes._MOST_WHOLE_KINKS", -1)
+    monkeypatch.setattr("kan_pwa_plugin.search.solving._MOST_WHOLE_KINKS", -1)
     monkeypatch.setattr(spatial, "_FEW_BINARIES", 6)
     parts = searched(abstraction, *BOX, "milp", outputs=[0], solver="highs")
     assert parts.status == "optimal"

@@ -15,7 +15,6 @@ from kan_pwa_plugin.propagation.backward import CHORDS, Objective
 from kan_pwa_plugin.propagation.methods import CROWN, relax
 from kan_pwa_plugin.propagation.semidefinite import tighten
 from kan_pwa_plugin.propagation.zonotopes import Zonotopes
-from kan_pwa_plugin.settings import SETTINGS
 from tests.families.models import Apply
 from tests.tools import assert_contains, attained, box_of, family, sample, width
 
@@ -27,7 +26,7 @@ BOTH_SIDES = torch.tensor([[[1.0, 0.0], [-1.0, 0.0]]]).double()
 @pytest.mark.parametrize("radius", [0, 1e-6, 0.02, 0.2, 2.0])
 @pytest.mark.parametrize("name", ["fastkan", "pykan-products", "residual", "mlp-relu"])
 def test_implicit_forms_and_outer_nodes_are_sound(name, radius, monkeypatch):
-    monkeypatch.setattr(SETTINGS, "widest_form", 1)  # every elementwise node, in the hidden layers too
+    monkeypatch.setattr("kan_pwa_plugin.tuning.WIDEST_FORM", 1)  # every elementwise node, in the hidden layers too
     truth, network = family(name, 40)
     box, count = box_of(network, CENTRE[::5] - radius, CENTRE[::5] + radius), len(network.nodes)
     relaxation = relax(network, box, CROWN, count)
@@ -46,7 +45,7 @@ def test_implicit_forms_and_outer_nodes_are_sound(name, radius, monkeypatch):
 
 @pytest.mark.parametrize("name", ["fastkan", "pykan-products", "residual", "mixture"])
 def test_splitting_few_inputs_is_sound_with_implicit_forms(name, monkeypatch):
-    monkeypatch.setattr(SETTINGS, "widest_form", 1)
+    monkeypatch.setattr("kan_pwa_plugin.tuning.WIDEST_FORM", 1)
     _, network = family(name)
     root, part = relax(network, box_of(network, -1, 1), CROWN, len(network.nodes)), box_of(network, 0.2, 0.3)
     found = AffinePass(root, None, 2**20).over(part.transposed)

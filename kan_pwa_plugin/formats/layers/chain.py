@@ -71,7 +71,7 @@ class Chain:
             return
 
         def after(inner: Operator) -> Operator:
-            return inner.scaled(weight) if weight.ndim == 1 else Dense(inner.pull(weight) + 0.0)
+            return inner.scaled(weight) if weight.ndim == 1 else Dense(inner.rmatvec(weight) + 0.0)
 
         self._open = replace(
             self._open,

@@ -60,8 +60,6 @@ class _State:
     rounded: dict[str, np.ndarray] = field(default_factory=dict)
     #: The values whose constants may have been rounded on the way.
     folded: set[str] = field(default_factory=set)
-    #: The values that depend on a softmax.
-    after_softmax: set[str] = field(default_factory=set)
     #: The first row of each softmax's operand, and of its result.
     softmaxes: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
     #: What each abstraction is given, and for each value the position here of the latest one before it.
@@ -75,8 +73,6 @@ def trace(model: onnx.ModelProto, signature: Signature) -> tuple[Atoms, np.ndarr
     Every row of a fixed batch is given the same sample, and must be shown to give the same forms from itself alone.
     """
     state, output = _trace(model, signature, signature.rows or 1)
-    if state.atoms.computes_after_softmax:  # that shows only after the softmax has been read
-        state, output = _trace(model, signature, signature.rows or 1, computes_after_softmax=True)
     if signature.rows is None:
         check_rows(model, signature)
     same = (z for z, y in state.softmaxes if y.shape == output.shape and (y == output).all())
@@ -94,9 +90,7 @@ def check_rows(model: onnx.ModelProto, signature: Signature) -> bool:
     return True
 
 
-def _trace(
-    model: onnx.ModelProto, signature: Signature, rows: int, computes_after_softmax: bool = False
-) -> tuple[_State, np.ndarray]:
+def _trace(model: onnx.ModelProto, signature: Signature, rows: int) -> tuple[_State, np.ndarray]:
     opset = max((entry.version for entry in model.opset_import if entry.domain in _STANDARD), default=0)
     if opset < _OLDEST_OPSET:
         raise ModelError(f"the model uses opset {opset}; export it with opset 13 or later")
@@ -113,7 +107,7 @@ def _trace(
         raise ModelError(f"cannot read the input {signature.name!r}: {error}") from error
     sample = make(np.arange(1, inputs + 1)).reshape(signature.shape)
     atoms = Atoms(inputs, signature.dtype)
-    atoms.computes_after_softmax = computes_after_softmax
+    atoms.computes_after_softmax = _computes_after_softmax(graph, set())
     state = _State(atoms, opset, Undefined(atoms), Clamps(atoms), Rows(signature.name, shape, rows))
     state.types[signature.name] = np.dtype(signature.dtype)
     (output,) = _run(graph, {signature.name: np.broadcast_to(sample, shape)}, state)
@@ -167,7 +161,6 @@ def _results(node: NodeProto, values: dict[str, Any], state: _State) -> list[Any
         call = _after_abstraction(node, call, state)
         state.clamps.follow(node, dtype)
         _follow_folding(node, call, state)
-        _follow_softmax(node, call, state)
         if op == "If":
             branch = attributes["then_branch" if call.constant(0) else "else_branch"]
             chosen = _run(branch, values, state)
@@ -244,12 +237,18 @@ def _follow_folding(node: NodeProto, call: Call, state: _State) -> None:
         state.atoms.folded_before_test = True
 
 
-def _follow_softmax(node: NodeProto, call: Call, state: _State) -> None:
-    reads = bool(state.after_softmax.intersection(_names_read(node))) and call.op not in ("Shape", "Size")
-    if reads or call.op == "Softmax":
-        state.after_softmax.update(node.output)
-    if reads and call.op not in (*MOVING, "Identity", "Concat"):
-        state.atoms.computes_after_softmax = True
+def _computes_after_softmax(graph: GraphProto, after: set[str]) -> bool:
+    """Whether the result of a softmax goes into any arithmetic. ``after`` gets the values that depend on one."""
+    for node in graph.node:
+        branches = [attribute.g for attribute in node.attribute if attribute.HasField("g")]
+        reads = not after.isdisjoint(_names_read(node)) and node.op_type not in ("Shape", "Size")
+        if any(_computes_after_softmax(branch, after) for branch in branches):
+            return True
+        if reads and node.op_type not in (*MOVING, "Identity", "Concat"):
+            return True
+        if reads or node.op_type == "Softmax" or any(y.name in after for own in branches for y in own.output):
+            after.update(node.output)
+    return False
 
 
 def _varies(value: Any) -> TypeGuard[np.ndarray]:

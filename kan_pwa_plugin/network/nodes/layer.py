@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...errors import ModelError
 from ...numerics.interval import Interval
+from ...numerics.rounding import ROUNDING
 from ..terms import Curves, Linear
 from .node import GraphWriter, Linearisation, Node, Partial
 
@@ -85,3 +86,18 @@ class Layer(Node):
             curves=tuple(term.to(device) for term in self.curves),
             error=self.error and self.error.to(device),
         )
+
+
+def linearised_layer(node: Node, ranges: Sequence[Interval]) -> Layer:
+    """A layer that covers any node on one box's ``ranges``, with the deviation for its error."""
+    constant, terms, deviation = node.linearise(ranges)
+    noise = ROUNDING * node.magnitude(ranges)[0]
+    lower, upper = (0 * noise, 0 * noise) if deviation is None else (deviation.lower[0], deviation.upper[0])
+    linear = tuple(Linear(term.source, term.operator.stacked()[..., 0]) for term in terms)
+    return Layer(constant[0], linear, node.curves, Interval(lower - noise, upper + noise), label=node.label)
+
+
+def lowered(node: Node, ranges: Sequence[Interval], position: Sequence[int], here: int) -> list[Layer]:
+    """``Node.lowered``, or else the linearisation."""
+    layers = [own for own in node.lowered(ranges, position, here) if isinstance(own, Layer)]
+    return layers or [linearised_layer(node, ranges).renumbered(position)]

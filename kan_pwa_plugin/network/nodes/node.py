@@ -8,19 +8,15 @@ nodes, by position.
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
 from ...errors import ModelError
 from ...numerics.interval import Interval
-from ...numerics.rounding import ROUNDING
 from ..operators import Operator
 from ..terms import Curves, Linear
-
-if TYPE_CHECKING:
-    from .layer import Layer
 
 
 class Linearisation(NamedTuple):
@@ -130,7 +126,7 @@ class Node:
         """The derivative of its own part, given every node's size. Only Jacobians need this rule."""
         raise ModelError(f"{self.label or type(self).__name__} has no derivative")
 
-    def as_layer(self) -> "Layer | None":
+    def as_layer(self) -> "Node | None":
         """A layer with the same values, if there is one."""
         return None
 
@@ -183,17 +179,10 @@ class Node:
         """About how steeply the node follows its sources, up to sign. This only guides branching."""
         return self.linearise(ranges).terms
 
-    def lowered(self, ranges: Sequence[Interval], position: Sequence[int], here: int) -> list["Layer"]:
+    def lowered(self, ranges: Sequence[Interval], position: Sequence[int], here: int) -> Sequence["Node"]:
         """Layers whose last covers this node on one box's ``ranges``, for abstractions and MILPs.
 
-        They read ``position[s]`` for each source s, and the first of them will have the position ``here``.
+        They read ``position[s]`` for each source s, and the first of them will have the position ``here``. Without any,
+        the node's linearisation serves.
         """
-        from .layer import Layer
-
-        constant, terms, deviation = self.linearise(ranges)
-        noise = ROUNDING * self.magnitude(ranges)[0]
-        error = Interval(-noise, noise)
-        if deviation is not None:
-            error = Interval(deviation.lower[0] - noise, deviation.upper[0] + noise)
-        linear = tuple(Linear(term.source, term.operator.stacked()[..., 0]) for term in terms)
-        return [Layer(constant[0], linear, self.curves, error, label=self.label).renumbered(position)]
+        return ()

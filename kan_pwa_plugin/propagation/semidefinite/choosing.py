@@ -14,16 +14,31 @@ from ...kernels.compilation import Kernels, kernels
 from ...kernels.layout import ASCENT_ROWS, LANES, Array, Lifted
 from ...numerics.eigenvalues import TopEigenpairs
 from ...numerics.rounding import UNDERFLOW
-from ...settings import SETTINGS
+from ...settings import options
 from .inequality import Choice, row_weights, rows_of, times_form
 from .lifting import Lifting
+
+#: The grid points a neuron on which its parameters are chosen.
+_SMOOTHED_POINTS = 32
+#: Adam's learning rate at the first and the last step, and the decay of its two moments.
+_FIRST_RATE = 0.2
+_LAST_RATE = 0.02
+_FIRST_MOMENT = 0.8
+_SECOND_MOMENT = 0.95
+#: How much the minima and the largest eigenvalue are smoothed, at the first and the last step.
+_FIRST_TEMPERATURE = 0.07
+_LAST_TEMPERATURE = 0.003
+#: The curvature that each hidden neuron starts with, relative to how far it strays from its chord.
+_FIRST_CURVATURE = 0.3
+#: The semidefinite ascent is compiled up to so many hidden neurons times unknowns. Beyond, matrix products win.
+_KERNEL_MIXING = 2**18
 
 
 def choose(lifting: Lifting, effects: Tensor, steps: int, deadline: Deadline) -> Choice:
     """``effects`` [box, spec, symbol] are the objective's."""
     smoothed = _Smoothed(lifting, effects)
-    point, small = smoothed.start(), lifting.mixing[0].numel() <= SETTINGS.kernel_mixing
-    code = kernels(deadline) if SETTINGS.kernels and small and lifting.mixing.device.type == "cpu" else None
+    point, small = smoothed.start(), lifting.mixing[0].numel() <= _KERNEL_MIXING
+    code = kernels(deadline) if options().kernels and small and lifting.mixing.device.type == "cpu" else None
     if code is not None:
         point = smoothed.ascended_by(code, _schedule(steps), deadline)
     momentum, power = torch.zeros_like(point), torch.zeros_like(point)
@@ -31,8 +46,8 @@ def choose(lifting: Lifting, effects: Tensor, steps: int, deadline: Deadline) ->
         if deadline.passed:
             break
         gradient = smoothed.gradient(point, temperature)
-        momentum.lerp_(gradient, 1 - SETTINGS.first_moment)
-        power.lerp_(gradient.square(), 1 - SETTINGS.second_moment)
+        momentum.lerp_(gradient, 1 - _FIRST_MOMENT)
+        power.lerp_(gradient.square(), 1 - _SECOND_MOMENT)
         point.add_((momentum / power.sqrt()).nan_to_num_(0, 0, 0), alpha=rate)
     slopes, curvatures, weights, centres = (part.double() for part in smoothed.choice(point)[:4])
     slopes, curvatures = slopes * smoothed.scale, curvatures * smoothed.scale
@@ -44,10 +59,10 @@ def _schedule(steps: int) -> list[tuple[float, ...]]:
     """For each step, its temperature and its rate, with Adam's correction. Then come the constants of the kernel."""
     rows: list[tuple[float, ...]] = []
     for step in range(steps):
-        cooled = SETTINGS.first_temperature * (SETTINGS.last_temperature / SETTINGS.first_temperature) ** (step / steps)
-        rate = SETTINGS.first_rate * (SETTINGS.last_rate / SETTINGS.first_rate) ** (step / steps)
-        rate *= (1 - SETTINGS.second_moment ** (step + 1)) ** 0.5 / (1 - SETTINGS.first_moment ** (step + 1))
-        rows.append((cooled, rate, SETTINGS.first_moment, SETTINGS.second_moment, SETTINGS.first_curvature))
+        cooled = _FIRST_TEMPERATURE * (_LAST_TEMPERATURE / _FIRST_TEMPERATURE) ** (step / steps)
+        rate = _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** (step / steps)
+        rate *= (1 - _SECOND_MOMENT ** (step + 1)) ** 0.5 / (1 - _FIRST_MOMENT ** (step + 1))
+        rows.append((cooled, rate, _FIRST_MOMENT, _SECOND_MOMENT, _FIRST_CURVATURE))
     return rows
 
 
@@ -120,7 +135,7 @@ class _Smoothed:
     def choice(self, point: Tensor) -> Choice:
         """This also moves ``point`` back within its bounds."""
         slopes, curvatures, logs, centres = point.split(self._parts, -1)
-        slopes, curvatures = self._unit * slopes, self._unit * (SETTINGS.first_curvature + curvatures)
+        slopes, curvatures = self._unit * slopes, self._unit * (_FIRST_CURVATURE + curvatures)
         weights = self._weights * logs.exp()
         coefficients = self._goal + slopes @ self._model
         return Choice(
@@ -168,7 +183,7 @@ def _thinned(lifting: Lifting) -> Tensor:
     their last point.
     """
     last = (lifting.points < lifting.points[..., -1:]).sum(-1, keepdim=True)
-    shares = torch.linspace(0, 1, SETTINGS.smoothed_points, device=last.device)
+    shares = torch.linspace(0, 1, _SMOOTHED_POINTS, device=last.device)
     chosen = (last * shares).round().long().unsqueeze(2)
     tables = lifting.residuals, lifting.features, lifting.places.unsqueeze(2)
     residuals, features, places = (table.gather(-1, chosen.expand(*table.shape[:3], -1)) for table in tables)

@@ -7,7 +7,7 @@ from ...bases.polylines import Polylines
 from ...network.nodes import Curves, Layer, Linear
 from ...numerics.interval import Interval
 from ...numerics.rounding import radius_of
-from ..backward import Site, Slopes
+from ..backward import Slopes, SlopeSite
 from ..relaxation import Relaxation
 from ..tables import Table
 from .inequality import Quadratic
@@ -44,10 +44,10 @@ def with_cuts(relaxation: Relaxation, quadratic: Quadratic) -> tuple[Relaxation,
     result.append(result.interval(len(network.nodes)))
 
     # A backward pass adds the chords of the new curves to its slopes.
-    offsets = {**quadratic.fixed, Site(len(network.nodes)): identity[None]}
+    offsets = {**quadratic.fixed, SlopeSite(len(network.nodes)): identity[None]}
     for index, own in zip(lifting.roles.hidden, quadratic.offsets.split(sizes[1:], -1), strict=True):
         chords = result.tables[index].chords[..., -len(limit) :].mT
-        offsets[Site(index)] = own / radius_of(relaxation.ranges[index]).unsqueeze(1) - chords
+        offsets[SlopeSite(index)] = own / radius_of(relaxation.ranges[index]).unsqueeze(1) - chords
     return result, Slopes(offsets)
 
 
@@ -59,7 +59,7 @@ def _crossing_terms(relaxation: Relaxation, quadratic: Quadratic) -> tuple[list[
         weight, own = crossing / relaxation.network.nodes[index].spread(relaxation.ranges), relaxation.linearised(index)
         terms += [
             Linear(index, -weight),
-            *(Linear(term.source, term.operator.pull(weight[None])[0]) for term in own.terms),
+            *(Linear(term.source, term.operator.rmatvec(weight[None])[0]) for term in own.terms),
         ]
         limit = limit - (weight * own.constant).sum(-1)
         limit += 8 * relaxation.rounding * (limit.abs() + (weight.abs() * relaxation.size_of_terms(index)).sum(-1))

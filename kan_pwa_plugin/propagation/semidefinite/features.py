@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...settings import SETTINGS
+#: This share of the features' effect on the hidden neurons is left to the noise.
+_NEGLECTED_FEATURES = 3e-4
 
 
 def principal_components(
@@ -23,7 +24,7 @@ def principal_components(
         weighted = ((axes * squares.clamp(min=0).sqrt().unsqueeze(-2)).mT @ residuals).nan_to_num(0, 0, 0)
         decomposed.append(torch.linalg.svd(weighted, full_matrices=False)[1:])
     sizes = torch.cat([size.flatten(1) for size, _ in decomposed], 1)
-    large = heaviest(sizes, SETTINGS.neglected_features * sizes.sum(1, keepdim=True))
+    large = heaviest(sizes, _NEGLECTED_FEATURES * sizes.sum(1, keepdim=True))
     masks = large.split([size[0].numel() for size, _ in decomposed], 1)
     features, counted, loadings, missed = [], [], [], 0.0 * effects[0].sum((1, 3))
     for own, (residuals, errors), (size, shapes), mask in zip(effects, tables, decomposed, masks, strict=True):

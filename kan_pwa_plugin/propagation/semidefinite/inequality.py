@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ...numerics.eigenvalues import certified_ratio
 from ...numerics.rounding import UNDERFLOW
-from ..backward import Site
+from ..backward import SlopeSite
 from .lifting import Image, Lifting
 
 
@@ -26,7 +26,7 @@ class Quadratic(NamedTuple):
     #: [box, spec, hidden] v, the offsets for τ.
     offsets: Tensor
     #: The offsets that enforce limits.
-    fixed: dict[Site, Tensor]
+    fixed: dict[SlopeSite, Tensor]
     #: What the bounds add to those without the inequalities, in all.
     gain: float = 0.0
 
@@ -42,7 +42,9 @@ class Choice(NamedTuple):
     coefficients: Tensor
 
 
-def certify(lifting: Lifting, goal: Image, choice: Choice, fixed: dict[Site, Tensor], rounding: float) -> Quadratic:
+def certify(
+    lifting: Lifting, goal: Image, choice: Choice, fixed: dict[SlopeSite, Tensor], rounding: float
+) -> Quadratic:
     """``goal`` is the objective, with a row for each spec."""
     left, right, kept, neurons = lifting.left, lifting.right, lifting.kept, len(lifting.columns)
     ratio = certified_ratio(lifting.mixing, partial(times_form, lifting, choice), choice.weights)

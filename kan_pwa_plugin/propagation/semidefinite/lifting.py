@@ -14,7 +14,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...numerics.rounding import UNDERFLOW, radius_of
-from ...settings import SETTINGS
 from ..affine import Fit, Forms
 from ..curve_fits import BasisFit
 from ..grids import Spacing
@@ -23,6 +22,10 @@ from ..tables import Table
 from .features import heaviest, joined, principal_components
 from .roles import Roles
 
+#: And so are the free symbols that together move a hidden neuron by this share of its range, on average.
+_NEGLECTED_SYMBOLS = 5e-3
+#: The cells on which the curves of a wide elementwise node are fitted by cubics.
+_OUTER_CELLS = 32
 _POINTS = 9  # for a node without curves
 
 
@@ -104,7 +107,7 @@ def lift(relaxation: Relaxation, roles: Roles) -> Lifting:
     )
     # The free symbols that matter least are left to the noise.
     loose = hidden.effects[..., free]
-    used = heaviest(loose.abs().sum(1), SETTINGS.neglected_symbols * len(unit[0])).any(0)
+    used = heaviest(loose.abs().sum(1), _NEGLECTED_SYMBOLS * len(unit[0])).any(0)
     noise += hidden.noise + loose[..., ~used].abs().sum(-1)
     noise += 8 * rounding * (hidden.centre.abs() + loadings.abs().sum(-1) + noise + 1)
     mixing = torch.cat([loadings, hidden.effects[..., products], loose[..., used], torch.diag_embed(noise)], -1)
@@ -172,7 +175,7 @@ def _fit(relaxation: Relaxation, source: int, reader: int, part: Part | None) ->
     edges, bounds, table = relaxation.network.outgoing[source], relaxation.ranges[source], relaxation.tables[source]
     weight = edges.weights[reader]
     if part is None:  # the remainder is not merged, so it must be small
-        points = Spacing(edges, bounds).points(weight.new_full((1,), SETTINGS.outer_cells))
+        points = Spacing(edges, bounds).points(weight.new_full((1,), _OUTER_CELLS))
         fine = Table.on(edges, points, relaxation.network.describe(source), table.peak)
         return BasisFit.on(fine, bounds, relaxation.rounding, cubic=True).weighted(weight, shared=edges.outputs > 1)
     level, slope = weight.flatten(1) @ part.level.flatten(1).T, torch.einsum("onb,xnb->onx", weight, table.chords)

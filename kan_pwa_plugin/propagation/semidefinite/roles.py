@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
-from ...settings import SETTINGS
 from ..relaxation import Relaxation
+
+#: A product that strays from its planes by this share of its range is taken as independent of its factors.
+_RELEASED_PRODUCT = 0.35
 
 
 class Roles(NamedTuple):
@@ -41,4 +43,4 @@ def roles_of(relaxation: Relaxation, targets: range) -> Roles:
 
 def _strays(relaxation: Relaxation, index: int) -> bool:
     spread = relaxation.network.nodes[index].spread(relaxation.ranges)
-    return not 2 * spread.sum() <= SETTINGS.released_product * relaxation.ranges[index].width.sum()
+    return not 2 * spread.sum() <= _RELEASED_PRODUCT * relaxation.ranges[index].width.sum()

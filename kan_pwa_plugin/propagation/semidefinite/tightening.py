@@ -7,13 +7,18 @@ from torch import Tensor
 
 from ...clock import Deadline
 from ...numerics.rounding import UNDERFLOW
-from ...settings import SETTINGS
-from ..backward import Objective, Site, Slopes, least_of_line
+from ..backward import Objective, Slopes, SlopeSite, least_of_line
 from ..relaxation import Relaxation
 from .choosing import choose
 from .inequality import Quadratic, certify
 from .lifting import Image, Lifting, lift
 from .roles import Roles, roles_of
+
+#: The most hidden neurons with which it runs.
+_SEMIDEFINITE_MOST_HIDDEN = 512
+#: The most numbers in one box's lifting, and how many to aim for in a batch of them.
+_LARGEST_LIFTING = 2**25
+_LIFTING_ELEMENTS = 2**23
 
 
 def tighten(
@@ -37,8 +42,8 @@ def tighten(
     roles = roles_of(relaxation, range(objective.node, count))
     if (sizes := _sizes(relaxation, roles)) is None:
         return bound, None
-    width = max(1, min(specs.shape[1], SETTINGS.lifting_elements // sizes[1]))
-    height = max(1, SETTINGS.lifting_elements // (sizes[0] + width * sizes[1]))
+    width = max(1, min(specs.shape[1], _LIFTING_ELEMENTS // sizes[1]))
+    height = max(1, _LIFTING_ELEMENTS // (sizes[0] + width * sizes[1]))
     for boxes in (torch.arange(len(specs), device=specs.device) if only is None else only).split(height):
         if deadline.passed or not len(boxes):
             break
@@ -60,7 +65,7 @@ def _sizes(relaxation: Relaxation, roles: Roles) -> tuple[int, int] | None:
     network, lifted = relaxation.network, [*roles.released, *roles.hidden]
     hidden, neurons = (sum(network.nodes[index].size for index in nodes) for nodes in (roles.hidden, lifted))
     tables = [relaxation.tables[index].rows for index in lifted if index in relaxation.tables]
-    if not 0 < hidden <= SETTINGS.semidefinite_most_hidden or not tables or roles.outer.intersection(roles.targets):
+    if not 0 < hidden <= _SEMIDEFINITE_MOST_HIDDEN or not tables or roles.outer.intersection(roles.targets):
         return None
     points, residuals = (
         max(rows.shape[-1] for rows in tables),
@@ -69,18 +74,14 @@ def _sizes(relaxation: Relaxation, roles: Roles) -> tuple[int, int] | None:
     symbols = sum(rows.shape[1] * (1 + rows.shape[2] // 2) for rows in tables)
     symbols += 3 * sum(network.nodes[index].size for index in roles.outer)
     lifting = 4 * residuals * points + symbols * sum(network.nodes[i].size for i in roles.needed - roles.outer - {0})
-    return (
-        (lifting, 4 * hidden**2 + 2 * neurons * points + 16 * residuals)
-        if lifting <= SETTINGS.largest_lifting
-        else None
-    )
+    return (lifting, 4 * hidden**2 + 2 * neurons * points + 16 * residuals) if lifting <= _LARGEST_LIFTING else None
 
 
 def _tighten(
     relaxation: Relaxation,
     lifting: Lifting,
     objective: Objective,
-    start: dict[Site, Tensor],
+    start: dict[SlopeSite, Tensor],
     steps: int,
     deadline: Deadline,
 ) -> Quadratic:
