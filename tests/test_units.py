@@ -173,7 +173,13 @@ def test_certify(units):
     edge = float(distance[beaten].min())
     for radius, robust in (min(0.8 * edge, 0.5), True), (1.2 * edge, False):
         found = kp.certify(
-            units.network, units.x(centre)[None], radius * x_scale[0], labels=[label], method="bab", workers=0
+            units.network,
+            units.x(centre)[None],
+            radius * x_scale[0],
+            labels=[label],
+            method="bab",
+            timeout=2 if not units.near else 600,
+            workers=0,
         )
         units.assert_verdict(found.rows[0]["status"], "certified" if robust else "falsified")
 

@@ -21,7 +21,7 @@ from ..numerics.rounding import float32_hull
 from ..propagation.methods import ALPHA_CROWN, CROWN, Method, relax, tight_range
 from ..propagation.relaxation import Relaxation
 from .diagnosis import diagnose
-from .error_bounds import ErrorBound, capped
+from .error_bounds import ErrorBound, Splitting, capped
 from .exact_products import keeping_products
 from .knapsack import Allocation
 from .planners import EdgePlanner, NeuronPlanner, Planner, Spending
@@ -30,8 +30,8 @@ from .relu_form import clamped, edges_where, exact_nodes, replaced
 DEFAULT_PIECES = 5
 _BOTH_ALLOCATIONS = 512  # pieces, up to which the uniform allocation is tried too
 _CLOSE = 1.2  # attempts whose error bounds are within this factor may change places by splitting
-#: Of splitting, which gets more where a small error bound is the aim.
-_ROUNDS = {"backward": 8, "lipschitz": 12}
+#: By the sensitivities, which say whether a small error bound is the aim.
+_SPLITTING = {"backward": Splitting(8, 16, 3.0), "lipschitz": Splitting(12, 64, 1.15)}
 _WIDE = 2**12  # basis values at a node, from which threads pay
 _DENSEST_ELEMENTS = 2**24  # of a grid that is refined to stay clear of a pole
 _MOST_ATTEMPTS, _NEAR = 24, 0.04  # an error within this share of its target is not worth fewer pieces
@@ -212,9 +212,9 @@ class _Converter:
     def _sharpened(self, attempt: _Attempt) -> _Attempt:
         if not (attempt.choice.residuals and self._recipe.sharp):
             return attempt
-        rounds = _ROUNDS[self._recipe.sensitivities]
+        effort = _SPLITTING[self._recipe.sensitivities]
         bound = attempt.errors.by_splitting(
-            self._relaxation, attempt.bound, self._weights, rounds, self._deadline.share(0.5)
+            self._relaxation, attempt.bound, self._weights, effort, self._deadline.share(0.5)
         )
         return attempt._replace(bound=bound)
 

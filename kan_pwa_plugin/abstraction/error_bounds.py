@@ -7,6 +7,7 @@ they are bounded. With few inputs the box is also split, which narrows the multi
 """
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,8 +26,19 @@ from .residuals import Residual
 FEW_INPUTS = 6
 _BACKWARD_WORK = 2**31  # operations for all outputs. Those that do not fit keep the forward bound
 _LEAST_GAIN = 0.001  # of a round of splitting that is worth another
+_SAMPLES = 2048
 _COARSE = CROWN._replace(density=4)
 _ROUND_BOXES, _ROUND_WORK, _SPLIT_OUTPUTS = 512, 2**23, 8
+
+
+class Splitting(NamedTuple):
+    """How hard to work on splitting the box."""
+
+    rounds: int
+    #: For a round, times two for each input.
+    boxes: int
+    #: A bound within this factor of the largest error at random inputs is good enough.
+    looseness: float
 
 
 class ErrorBound:
@@ -54,22 +66,26 @@ class ErrorBound:
         return bound
 
     def by_splitting(
-        self, original: Relaxation, bound: Tensor, weights: Tensor, rounds: int, deadline: Deadline = NEVER
+        self, original: Relaxation, bound: Tensor, weights: Tensor, splitting: Splitting, deadline: Deadline = NEVER
     ) -> Tensor:
         """Improve on ``bound`` for the outputs that weigh most, by halving the boxes where it is largest."""
-        domain, network = original.ranges[0], original.network
+        domain, network, inputs = original.ranges[0], original.network, int(varies(original.ranges[0]).sum())
         outputs = weights.argsort(descending=True, stable=True)[: min(_SPLIT_OUTPUTS, int(weights.count_nonzero()))]
         places = sum(own.points.numel() * own.edges.by_edge.shape[1] for own in self._residuals.values())
         cost = 16 * network.widest * len(network.nodes) + (self._slopes.cost + places // 8) * len(outputs)
-        count = min(_ROUND_BOXES, _ROUND_WORK // cost)
-        if not 0 < int(varies(domain).sum()) <= FEW_INPUTS or count < 16 or not bound[outputs].gt(0).all():
+        count = min(_ROUND_BOXES, _ROUND_WORK // cost, splitting.boxes * 2**inputs)
+        if not 0 < inputs <= FEW_INPUTS or count < 16 or not bound[outputs].gt(0).all():
             return bound
+        generator = torch.Generator().manual_seed(0)
+        shares = torch.rand(_SAMPLES, network.inputs, dtype=torch.float64, generator=generator, device="cpu")
+        x = torch.lerp(*domain, shares.to(domain.lower))
+        enough = splitting.looseness * (network(x) - self._form(x))[:, outputs].abs().amax(0)
         boxes, found = domain, bound[outputs][None]
-        for _ in range(rounds):
-            if deadline.passed:
-                break
+        for _ in range(splitting.rounds):
             before = found.amax(0)
-            order = (found / before).nan_to_num(1).amax(1).argsort(descending=True, stable=True)
+            if deadline.passed or (before <= enough).all():
+                break
+            order = (found / before * (before > enough)).nan_to_num(1).amax(1).argsort(descending=True, stable=True)
             worst, rest = order[: count // 4], order[count // 4 :]
             parts, inherited = boxes.rows(worst), found[worst]
             while 2 * len(inherited) <= count:

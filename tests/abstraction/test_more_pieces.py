@@ -70,7 +70,10 @@ def test_a_root_that_only_comes_near_its_pole():
 
 def test_the_bound_behind_a_hidden_layer_is_nearly_attained():
     network = rbf_network([2, 4, 1])
-    abstraction, x = kp.abstract(network, -1, 1, pieces=10), np.random.default_rng(0).uniform(-1, 1, (10**5, 2))
+    abstraction, x = (
+        kp.abstract(network, -1, 1, pieces=10, sensitivities="lipschitz"),
+        np.random.default_rng(0).uniform(-1, 1, (10**5, 2)),
+    )
     assert 1 <= abstraction.error_bound[0] / np.abs(abstraction(x) - network(x)).max() < 1.6
 
 

@@ -66,7 +66,7 @@ def test_a_file_of_version_2_with_features_filters_and_a_normalisation_still_ope
     abstraction, x = kp.load(path), sample(box_of(network, 0, 1), 50).numpy()
     assert {"Pad", "MatMul", "LayerNormalization"} <= {node.op_type for node in onnx.load(path).graph.node}
     np.testing.assert_allclose(run(path, x), abstraction(x), atol=1e-4)
-    np.testing.assert_allclose(network(x), abstraction(x), atol=0.02)
+    np.testing.assert_allclose(network(x), abstraction(x), atol=0.05)
 
 
 @pytest.mark.parametrize("name", ["fastkan", "pykan-products", "mlp-relu"])

@@ -106,11 +106,12 @@ def test_a_wide_layer_norm_holds_nothing_quadratic(route):
     assert torch.allclose(network(points := sample(box, 3)), module(points), atol=1e-6)
 
 
-def test_a_job_that_cannot_fit_is_refused(monkeypatch):
+def test_a_job_that_cannot_fit_is_refused(monkeypatch, tmp_path):
     network = kp.load(nn.Sequential(nn.LayerNorm(3000), nn.Linear(3000, 2)))
-    monkeypatch.setattr(memory, "total_bytes", lambda: 2**30)
-    for job in kp.abstract, lambda *query: kp.bounds(*query, "milp", solver="highs"):
-        with pytest.raises(kp.InputError, match="would take about .* GB, and this machine has 1.0 GB"):
-            job(network, np.linspace(0, 1, 3000), np.linspace(0, 1, 3000) + 0.01)
+    box = np.linspace(0, 1, 3000), np.linspace(0, 1, 3000) + 0.01
+    monkeypatch.setattr(memory, "total_bytes", lambda: 2**28)
+    abstraction = kp.abstract(network, *box)  # it is linear in the width
+    with pytest.raises(kp.InputError, match="would take about .* GB, and this machine has 0.2 GB"):
+        abstraction.save(tmp_path / "dense.onnx", errors="inputs")
     with pytest.raises(kp.InputError, match="does not fit in memory"), memory.out_of_memory_as_error():
         torch.empty(2**58)

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kan_pwa_plugin as kp
-from kan_pwa_plugin.abstraction.building import Recipe, build
+from kan_pwa_plugin.abstraction.abstraction import build
+from kan_pwa_plugin.abstraction.building import Recipe
 from kan_pwa_plugin.attack.region import Polytope, Region
 from kan_pwa_plugin.branching.branch_and_bound import BranchAndBound
 from kan_pwa_plugin.branching.effort import Effort
