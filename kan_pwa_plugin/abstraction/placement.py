@@ -70,7 +70,7 @@ class Placement:
         """[neuron, knot] for ``pieces`` [neuron], across the domain, whose upper end is repeated as padding."""
         most, count = int(pieces.max()), pieces.unsqueeze(1)
         steps = (torch.arange(most + 1, device=pieces.device) / count.double()).clamp(max=1)
-        table = self._choices[torch.arange(len(pieces)), pieces.clamp(max=_TABLE_PIECES) - 1]
+        table = self._choices[torch.arange(len(pieces), device=pieces.device), pieces.clamp(max=_TABLE_PIECES) - 1]
         table = self._candidates.gather(1, table.long())
         table = torch.cat([table, self._upper.expand(-1, most)], 1)[:, : most + 1]
         best = knots = self._snapped(self._at_shares(steps)).where(count > _TABLE_PIECES, table)

@@ -94,7 +94,8 @@ _known: WeakKeyDictionary[Basis, Jumps] = WeakKeyDictionary()
 def jumps_of(basis: Basis) -> Jumps:
     """Those of its formula. A basis without one shows none."""
     if basis not in _known:
-        _known[basis] = Jumps(expression_of(basis) or Z)
+        with torch.device("cpu"):
+            _known[basis] = Jumps(expression_of(basis) or Z)
     return _known[basis]
 
 

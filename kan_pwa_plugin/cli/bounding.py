@@ -59,12 +59,8 @@ def bounds(
     if constraints is not None:
         settings["constraints"] = options.constraint_rows("--constraints", constraints, subject.inputs)
     # Loading the kernels takes longer than one pass over one box.
-    with (
-        SETTINGS.changed(
-            kernels=SETTINGS.kernels and (settings["method"] not in ("ibp", "crown") or "numba" in sys.modules)
-        ),
-        stage(f"Bounding by {settings['method']}"),
-    ):
+    pays = settings["method"] not in ("ibp", "crown") or "numba" in sys.modules
+    with SETTINGS.changed(kernels=SETTINGS.kernels and pays), stage(f"Bounding by {settings['method']}"):
         result = bounding.bounds(subject, *sides, **settings)
     show_bounds(result, "output" if specs is None else "spec", settings["outputs"], as_json)
 
