@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..bases.jumps import jumps_of
 from ..clock import Deadline
 from ..network.edges import OutgoingEdges
 from ..numerics.interval import Interval
@@ -26,6 +27,7 @@ _TABLE_CURVES = 2**14  # beyond which one convex curve with all their bending st
 _POLISH_ROUNDS, _POLISH_ELEMENTS = 4, 2**25
 _DAMPING = 0.4  # just under the square root, since the error falls faster beside an inflection
 _NARROWEST = 2.0**-44  # of its size: no piece is shorter
+_NARROWEST_AT_JUMP = 2.0**-10  # of the domain's width
 
 
 class Placement:
@@ -90,7 +92,17 @@ class Placement:
             own = self._kinks.where(self._turns > 0, self._upper).sort(1).values
             own = torch.cat([self._lower, own, self._upper.expand(-1, most)], 1)[:, : most + 1]
             best = best.where(count < self.exact.unsqueeze(1), own)
-        return self._distinct(best)
+        return self._gentle(self._distinct(best))
+
+    def _gentle(self, knots: Tensor) -> Tensor:
+        """Without the very short pieces at jumps. They gain nothing, and float32 cannot hold their slopes."""
+        gap = _NARROWEST_AT_JUMP * (self._upper - self._lower)
+        keep, near = torch.ones_like(knots, dtype=torch.bool), Interval(knots - gap, knots + gap)
+        crowded = (knots.diff(prepend=knots[:, :1]) < gap) | (self._upper - knots < gap)
+        for jumps in map(jumps_of, self._edges.bases):
+            if jumps.possible:
+                keep[:, 1:-1] &= ~(crowded & jumps.within(near).any(-2))[:, 1:-1]
+        return compact(knots, keep)[0]
 
     def _find_kinks(self) -> tuple[Tensor, Tensor]:
         """[neuron, kink] the kinks, and the sizes of the changes of slope at those inside the domain."""

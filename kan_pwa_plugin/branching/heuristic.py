@@ -25,7 +25,7 @@ class Brancher:
         """``sensitivity`` is from ``sensitivity.weighted_edges``."""
         self._network, self._sensitivity = network, sensitivity
         self._norms = [
-            [Linear(source, network.outgoing[source].weights[index].norm(dim=-1)) for source in sources]
+            [Linear(source, operator.edge_norms(network.nodes[source].size)) for source, operator in sources.items()]
             for index, sources in enumerate(network.incoming)
         ]
 

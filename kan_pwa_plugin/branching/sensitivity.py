@@ -27,7 +27,7 @@ def pass_blame(
 
 
 def weighted_edges(root: Relaxation, objective: Objective) -> dict[int, Tensor]:
-    """[out, neuron, basis] for each node's outgoing curves: their weights times their readers' typical sensitivities.
+    """[edge, neuron, basis] for each node's outgoing curves: their weights times their readers' typical sensitivities.
 
     That is the root mean square of the objectives' slopes, were all slopes independent. Readers without any are left
     out.
@@ -41,11 +41,11 @@ def weighted_edges(root: Relaxation, objective: Objective) -> dict[int, Tensor]:
         for source in network.incoming[index].keys() - {0}:
             table = root.tables[source]
             slopes = (table.values[0].diff() / table.points[0].diff().unsqueeze(1)).nan_to_num(0, 0, 0)
-            each = network.outgoing[source].weights[index].transpose(0, 1) @ slopes
-            squares[source] += each.square().mean(-1) @ squares[index][0]
-    return {
-        source: torch.cat(
-            [(own * squares[j].sqrt().T[..., None])[squares[j][0] > 0] for j, own in edges.weights.items()]
-        )
-        for source, edges in network.outgoing.items()
-    }
+            edges = network.outgoing[source]
+            each = edges.operators[index].edges(edges.neurons).transpose(0, 1) @ slopes
+            squares[source] += (each.square().mean(-1) * squares[index][0, edges.rows[index]]).sum(-1)
+    found = {}
+    for source, edges in network.outgoing.items():
+        factor = edges.spread(squares)[0].sqrt().T
+        found[source] = (edges.by_edge.transpose(0, 1) * factor.unsqueeze(-1))[(factor > 0).any(1)]
+    return found

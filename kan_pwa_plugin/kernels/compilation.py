@@ -72,6 +72,8 @@ def _compile_elsewhere() -> None:
                 [sys.executable, "-P", "-c", code], stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True
             )
             threading.Thread(target=child.wait, daemon=True).start()
+            if hasattr(os, "setpriority"):  # the caller's own work comes first
+                os.setpriority(os.PRIO_PROCESS, child.pid, min(19, os.getpriority(os.PRIO_PROCESS, 0) + 10))
 
 
 def _load() -> Kernels | None:

@@ -97,6 +97,10 @@ class Operator(ABC):
         """[edge, neuron] the row that each of the :meth:`edges` feeds."""
         return torch.arange(self.shape[0], device=self.weight.device).unsqueeze(1).expand(-1, neurons)
 
+    def edge_norms(self, neurons: int) -> "Operator":
+        """[rows, neuron] the norm of each edge's weights."""
+        return Dense(self.dense().unflatten(1, (neurons, -1)).norm(dim=-1))
+
     def entries(self, neurons: int) -> tuple[Tensor, Tensor, Tensor]:
         """The :meth:`edges` that are not zero: their rows and neurons [entry], and their weights [entry, basis]."""
         weights = self.edges(neurons)
@@ -189,6 +193,9 @@ class Diagonal(Operator):
 
     def edge_rows(self, neurons: int) -> Tensor:
         return self.row_groups.view(-1, neurons)
+
+    def edge_norms(self, neurons: int) -> Operator:
+        return Diagonal(self.weight.norm(dim=-1, keepdim=True))
 
     def collect(self, values: Tensor) -> Tensor:
         return values.flatten(-2)

@@ -59,7 +59,7 @@ class SpatialSearch:
         self._network = network.with_nodes([*network.nodes, Layer(spec.new_zeros(1), (Linear(node, spec[None]),))])
         self._root, self._linear = root.ranges, network.only_layers and network.piecewise_linear
         self._noise = float(root.rounding * (root.size_of_terms(node)[0] @ spec.abs()))
-        self._backend = backend
+        self._backend, self._answered = backend, self._linear
         self._parts = [_Part(bound, next(self._order), root.ranges)]
         self.bound = bound
         self.exhausted = self.solved = self.late = False
@@ -91,14 +91,16 @@ class SpatialSearch:
             self.exhausted = True
             return None
         self.bound, self.exhausted = max(self.bound, least.bound), least.ranges is None
-        self.solved = self.exhausted and self._linear and answer.bound > -math.inf
+        self._answered &= answer.bound > -math.inf or self.late
+        self.solved = self.exhausted and self._answered
         return None if answer.trace is None else torch.from_numpy(answer.trace[0]).to(self._root[0].lower)[None]
 
     def _with_objective(self, part: _Part) -> list[Interval]:
         assert part.ranges is not None
         own, spec = part.ranges[self._objective.node], self._objective.specs[0]
-        most = torch.maximum(spec * own.lower, spec * own.upper).sum(1, keepdim=True) + self._noise
-        return [*part.ranges, Interval(torch.full_like(most, part.bound), most.clamp(min=part.bound))]
+        least, most = (side.sum(1, keepdim=True) for side in torch.stack([spec * end for end in own]).aminmax(dim=0))
+        ends = least - self._noise, most + self._noise
+        return [*part.ranges, Interval(*(end.clamp(min=part.bound) for end in ends))]
 
     def _pieces(self, ranges: list[Interval]) -> dict[int, Pieces]:
         network = self._original

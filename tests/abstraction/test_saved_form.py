@@ -5,6 +5,7 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
+import torch
 
 import kan_pwa_plugin as kp
 from tests.tools import assert_contains, attained, box_of, family, rbf_network, sample
@@ -123,3 +124,19 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
     with pytest.raises(kp.InputError, match="No space left"):
         abstraction.save(saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.filterwarnings("ignore:The error bound")
+@pytest.mark.parametrize("upper", [1, 3, 100])
+@pytest.mark.parametrize("pieces", [5, 40])
+def test_a_jump_gets_no_piece_too_steep_for_float32(upper, pieces, tmp_path):
+    class Jumping(torch.nn.Module):
+        def forward(self, x):
+            return torch.where(x > 0.3, x + 1, x * x)
+
+    network = kp.load(Jumping(), example_input=torch.zeros(1, 1))
+    made = kp.abstract(network, -1, upper, pieces=pieces)
+    made.save(path := tmp_path / "jump.onnx")
+    x = np.linspace(-1, upper, 5001, dtype=np.float32)[:, None]
+    assert kp.load(path).error_bound[0] <= 1.01 * made.error_bound[0]
+    assert np.abs(run(path, x) - made(x.astype(float))).max() < 0.01

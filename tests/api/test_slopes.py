@@ -8,8 +8,9 @@ from torch import nn
 from torch.nn import functional
 
 import kan_pwa_plugin as kp
+from kan_pwa_plugin.network.operators import Operator
 from tests.families.models import Apply
-from tests.tools import AMPLE, family
+from tests.tools import AMPLE, family, rbf_network
 
 FEW = {"timeout": None, "max_subproblems": 50}
 
@@ -121,3 +122,14 @@ def test_the_summary_gives_a_slope_its_own_sign():
     line = linear([[2, 3]], [0])
     assert "greatest slope: from 2 to 2" in str(kp.monotonic(line, 0, 1, decreasing=[0], **FEW))
     assert "inputs reversed: from -3" in str(kp.monotonic(line, 0, 1, increasing=[0], decreasing=[1], **FEW))
+
+
+def test_the_slopes_of_a_wide_layer_become_no_dense_matrix(monkeypatch):
+    def dense(operator):
+        assert operator.shape[0] * operator.shape[1] <= 2**22, operator.shape
+        return original(operator)
+
+    network, original = rbf_network([2, 1000, 1]), Operator.dense
+    monkeypatch.setattr(Operator, "dense", dense)
+    result = kp.lipschitz(network, -0.05, 0.05, gap=0, timeout=None, max_subproblems=4)
+    assert 0 < result.attained <= result.upper
