@@ -26,7 +26,6 @@ from .residuals import Residual
 FEW_INPUTS = 6
 _BACKWARD_WORK = 2**31  # operations for all outputs. Those that do not fit keep the forward bound
 _LEAST_GAIN = 0.001  # of a round of splitting that is worth another
-_STILL_LOOSE = 3  # a bound so many times what is good enough gets as many rounds again
 _SAMPLES = 2048
 _COARSE = CROWN._replace(density=4)
 _ROUND_BOXES, _ROUND_WORK, _SPLIT_OUTPUTS = 512, 2**23, 8
@@ -35,11 +34,10 @@ _ROUND_BOXES, _ROUND_WORK, _SPLIT_OUTPUTS = 512, 2**23, 8
 class Splitting(NamedTuple):
     """How hard to work on splitting the box."""
 
-    rounds: int
     #: For a round, times two for each input.
     boxes: int
-    #: A bound within this factor of the largest error at random inputs is good enough.
-    looseness: float
+    #: For each round: a bound within this factor of the largest error at random inputs is good enough.
+    looseness: tuple[float, ...]
 
 
 class ErrorBound:
@@ -80,11 +78,11 @@ class ErrorBound:
         generator = torch.Generator().manual_seed(0)
         shares = torch.rand(_SAMPLES, network.inputs, dtype=torch.float64, generator=generator, device="cpu")
         x = torch.lerp(*domain, shares.to(domain.lower))
-        enough = splitting.looseness * (network(x) - self._form(x))[:, outputs].abs().amax(0)
+        seen = (network(x) - self._form(x))[:, outputs].abs().amax(0)
         boxes, found = domain, bound[outputs][None]
-        for patience in [1] * splitting.rounds + [_STILL_LOOSE] * splitting.rounds:
-            before = found.amax(0)
-            if deadline.passed or (before <= patience * enough).all():
+        for looseness in splitting.looseness:
+            before, enough = found.amax(0), looseness * seen
+            if deadline.passed or (before <= enough).all():
                 break
             order = (found / before * (before > enough)).nan_to_num(1).amax(1).argsort(descending=True, stable=True)
             worst, rest = order[: count // 4], order[count // 4 :]
