@@ -31,7 +31,7 @@ DEFAULT_PIECES = 5
 _BOTH_ALLOCATIONS = 512  # pieces, up to which the uniform allocation is tried too
 _CLOSE = 1.2  # attempts whose error bounds are within this factor may change places by splitting
 #: By the sensitivities, which say whether a small error bound is the aim.
-_SPLITTING = {"backward": Splitting(16, 8 * (3.0,) + 8 * (9.0,)), "lipschitz": Splitting(64, 12 * (1.15,))}
+_SPLITTING = {"backward": Splitting(16, 8 * (3.0,) + 8 * (9.0,)), "lipschitz": Splitting(64, 16 * (1.15,))}
 _WIDE = 2**12  # basis values at a node, from which threads pay
 _DENSEST_ELEMENTS = 2**24  # of a grid that is refined to stay clear of a pole
 _MOST_ATTEMPTS, _NEAR = 24, 0.04  # an error within this share of its target is not worth fewer pieces

@@ -67,13 +67,17 @@ def _compile_elsewhere() -> None:
         if not claim.exists() or time.time() - claim.stat().st_mtime > _COMPILING_SECONDS:
             claim.touch()
             root, quiet = str(Path(__file__).parents[2]), subprocess.DEVNULL
-            code = f"import sys; sys.path.insert(0, {root!r}); import {__name__} as m; m._load()"
+            code = f"import sys; sys.path.insert(0, {root!r}); import {__name__} as m; m._load_quietly()"
             child = subprocess.Popen(
                 [sys.executable, "-P", "-c", code], stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True
             )
             threading.Thread(target=child.wait, daemon=True).start()
-            if hasattr(os, "setpriority"):  # the caller's own work comes first
-                os.setpriority(os.PRIO_PROCESS, child.pid, min(19, os.getpriority(os.PRIO_PROCESS, 0) + 10))
+
+
+def _load_quietly() -> None:
+    if hasattr(os, "nice"):  # the caller's own work comes first
+        os.nice(10)
+    _load()
 
 
 def _load() -> Kernels | None:
