@@ -21,6 +21,7 @@ from .queries import named
 
 Row = dict[str, object]
 _SHAPES = {"fexp4": [4, 4, 2, 1], "fnoise": [5, 12, 8, 1], "prosthetic": [50, 8, 4, 10], "weather": [168, 16, 6]}
+_SHAPES |= {"default_fnoise": [5, 12, 1], "default_digits": [64, 32, 10]}
 _BOXES, _IMAGE = 256, (1, 3, 32, 32)
 
 
@@ -38,7 +39,7 @@ def fastest(call: Callable[[], object], repeats: int) -> float:
 def kernels(folder: Path | None, _timeout: float) -> Iterator[Row]:
     """``crown`` on output 0 and boxes of radius 0.05, in microseconds a box."""
     for name, widths in _SHAPES.items():
-        network = named(folder, name, widths)
+        network = named(folder, name, widths, default=name.startswith("default"))
         centres = np.random.default_rng(0).uniform(-0.5, 0.5, (_BOXES, network.inputs))
         batch, one = (partial(kp.bounds, network, own - 0.05, own + 0.05, outputs=[0]) for own in (centres, centres[0]))
         row: Row = {"network": name, "forward pass": 1e6 * fastest(partial(network, centres), 5) / _BOXES}

@@ -6,7 +6,7 @@ from . import layout as at
 from .ascent import WEIGHTS, ascend
 from .lanes import copy, fill
 from .layout import INTERVALS, PASSES, Array, Program, Work
-from .passes import backward
+from .passes import backward, by_chords
 from .ranges import least, settle, start_from_last_pass
 from .splits import pass_blame, place_splits, point, score_inputs, score_neurons, tighten
 
@@ -50,7 +50,7 @@ def bound_boxes(
             lower, upper = backward(program, work, node, own, min(settled, node), node, at.CHORDS)
             low, high = lower, upper
             if steps > INTERVALS:
-                low, high = backward(program, work, node, own, min(settled, node), 1, at.CHORDS)
+                low, high = by_chords(program, work, node, own, min(settled, node))
             for side in range(bounds.shape[1]):
                 for j in range(len(own)):
                     spec[j] = -own[j] if side else own[j]

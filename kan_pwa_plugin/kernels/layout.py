@@ -14,11 +14,16 @@ LANES = 8
 
 # The columns of Program.nodes. Its last row holds the ends of the ranges that the columns start.
 NEURON, SIZE, FEATURE, STRIDE, ROWS, TERM, BLOCK, KINK, KINKS, CURVED, TIGHTEN, SITE, READ = range(13)
+# And for a product: 1, its factors, and where its normalisation's epsilon and centring are in the data, or −1. CUT
+# marks a node with curves that is a product or linear in one.
+PRODUCT, LEFT, RIGHT, NORM, CUT, COLUMNS = range(13, 19)
+# The values of CURVED: even cells, or cells that grow with the neuron's value, as suits 1/√z.
+EVEN, GRADED = 1, 2
 # The columns of Program.terms: each is a matrix [reader's size, LENGTH] on consecutive features of one source.
 SOURCE, FIRST, LENGTH, WEIGHT = range(4)
 # The columns of Program.blocks: each is one basis. A neuron's data begin at DATA + neuron · STEP.
 KIND, ROW, COUNT, DATA, STEP, BREAKS, DEGREE = range(7)
-GAUSSIAN, PIECES, SILU, SIGMOID, TANH = range(5)
+GAUSSIAN, PIECES, SILU, SIGMOID, TANH, SQUARE, INVERSE_ROOT = range(7)
 # The columns of Work.grids: a neuron's value in row r at point p is at TABLE + r · DOWN + p · ALONG.
 TABLE, DOWN, ALONG, POINTS = range(4)
 # The ways of choosing slopes in a backward pass.
@@ -35,7 +40,7 @@ ASCENT_ROWS = 25
 
 
 class Program(NamedTuple):
-    """A network of layers."""
+    """A network of layers and products."""
 
     nodes: Array
     terms: Array
@@ -91,6 +96,10 @@ class Work(NamedTuple):
     density: Array
     #: And the fewest cells in a grid.
     fewest: Array
+    #: And whether it is a product whose planes miss it by a fair part of its range.
+    loose: Array
+    #: And whether passes use only its range.
+    cut: Array
     #: The bundle method: [plane, neuron] supergradients and chosen points, [plane, plane] their products, and
     #: [row, neuron or plane] its vectors.
     gradients: Array

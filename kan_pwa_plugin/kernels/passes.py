@@ -25,6 +25,7 @@ from .lanes import (
     sum_of,
 )
 from .layout import LANES, Array, Program, Work
+from .products import factors_of, pull_product
 
 UNDERFLOW = 1e-140  # as in numerics.rounding, which would bring in torch
 
@@ -35,9 +36,9 @@ def backward(
 ) -> tuple[float, float]:
     """Certified bounds on ``spec`` times a node, when the first ``settled`` nodes have tables.
 
-    Of the nodes before ``start_node``, only the ranges are used. With ``TANGENTS``, a piecewise linear curve that sags
-    gets its slope at the middle of its range, which for a ReLU is the choice of CROWN (Zhang et al., 2018). With
-    ``OFFSETS``, ``work.offset`` is added to the chords' slopes, and the minima are located.
+    Of the nodes before ``start_node``, and those in ``work.cut``, only the ranges are used. With ``TANGENTS``, a
+    piecewise linear curve that sags gets its slope at the middle of its range, which for a ReLU is the choice of CROWN
+    (Zhang et al., 2018). With ``OFFSETS``, ``work.offset`` is added to the chords' slopes, and the minima are located.
     """
     nodes, c, multiplier = program.nodes, work.coefficient, work.multiplier
     top = max(node, settled - 1) if mode == at.OFFSETS else node
@@ -53,18 +54,18 @@ def backward(
             _reach(nodes, work, k)
         if not work.reached[k]:
             continue
-        first, end = own[at.NEURON], nodes[k + 1, at.NEURON]
+        first, end, free = own[at.NEURON], nodes[k + 1, at.NEURON], k >= start_node and not work.cut[k]
         if k >= settled:
             for i in range(own[at.SIZE]):
                 multiplier[first + i] = spec[i]
         else:
             if own[at.CURVED]:
-                least, most, terms = _curved_neurons(work, own, k >= start_node, mode)
+                least, most, terms = _curved_neurons(work, own, free, mode)
             else:
-                least, most, terms = _linear_neurons(work, own, k >= start_node, mode)
+                least, most, terms = _linear_neurons(work, own, free, mode)
             error = absolute_dot(c, own[at.FEATURE], work.error, own[at.FEATURE], own[at.ROWS] * own[at.STRIDE])
             lower, upper, size = lower + (least - error), upper + (most + error), size + terms
-        if k < start_node:
+        if not free:
             continue
         low, high, magnitude = splat(0.0), splat(0.0), splat(0.0)
         for i in range(first, end, LANES):
@@ -77,6 +78,11 @@ def backward(
             low, high = low + (level + smaller(one, other)), high + (level + larger(one, other))
             magnitude = fused(absolute(mu), load(work.size, i), magnitude)
         lower, upper, size = lower + sum_of(low), upper + sum_of(high), size + sum_of(magnitude)
+        if own[at.PRODUCT]:
+            _reach(nodes, work, own[at.LEFT])
+            _reach(nodes, work, own[at.RIGHT])
+            constant, spread = pull_product(program, work, k)
+            lower, upper = lower + (constant - spread), upper + (constant + spread)
         for t in range(own[at.TERM], nodes[k + 1, at.TERM]):
             _reach(nodes, work, program.terms[t, at.SOURCE])
             _pull(c, program.weights, program.terms[t], multiplier, first, own[at.SIZE])
@@ -84,6 +90,22 @@ def backward(
     if not size < 1e300 or math.isnan(lower + upper):
         return -math.inf, math.inf
     return lower - allowance, upper + allowance
+
+
+@kernel
+def by_chords(program: Program, work: Work, node: int, spec: Array, settled: int) -> tuple[float, float]:
+    """CROWN. Behind a loose product, the ranges alone are tried too, as in ``methods.best_slopes``."""
+    lower, upper, loose = -math.inf, math.inf, False
+    for k in range(1, min(node, settled)):
+        loose |= work.loose[k] > 0
+        work.cut[k] = program.nodes[k, at.CUT]
+        if loose and work.cut[k]:
+            low, high = backward(program, work, node, spec, settled, 1, at.CHORDS)
+            lower, upper = max(lower, low), min(upper, high)
+    for k in range(len(work.cut)):
+        work.cut[k] = 0
+    low, high = backward(program, work, node, spec, settled, 1, at.CHORDS)
+    return max(lower, low), min(upper, high)
 
 
 @inlined
@@ -167,7 +189,17 @@ def _curved_neurons(work: Work, own: Array, free: bool, mode: int) -> tuple[floa
         _slopes(work, own, i, free, mode)
     for i in range(own[at.SIZE]):
         start, count, f = work.grids[first + i, at.TABLE], work.grids[first + i, at.POINTS], own[at.FEATURE] + i
-        slope = work.multiplier[first + i]
+        slope, straight = work.multiplier[first + i], mode != at.OFFSETS
+        for r in range(1, rows):
+            if c[f + r * stride] != 0:
+                straight = False
+                break
+        if straight:
+            ends = table[start] * (c[f] - slope), table[start + count - 1] * (c[f] - slope)
+            work.least[first + i], work.height[first + i] = min(ends), abs(ends[1] - ends[0])
+            lower, upper = lower + min(ends), upper + max(ends)
+            size += (abs(slope) + abs(c[f])) * work.peak[f]
+            continue
         least, most, chosen = splat(math.inf), splat(-math.inf), splat(0.0)
         for p in range(0, count, 2 * LANES):  # two vectors at a time, or the last one twice
             q = min(p + LANES, count - LANES)
@@ -198,4 +230,8 @@ def measure(program: Program, work: Work, node: int) -> None:
             size += absolute_dot(
                 program.weights, term[at.WEIGHT] + j * term[at.LENGTH], work.peak, term[at.FIRST], term[at.LENGTH]
             )
+        if own[at.PRODUCT]:
+            x, y = factors_of(program.nodes, own, j)
+            left, right = program.nodes[own[at.LEFT], at.FEATURE], program.nodes[own[at.RIGHT], at.FEATURE]
+            size += 4 * work.peak[left + x] * work.peak[right + y]
         work.size[i] = size

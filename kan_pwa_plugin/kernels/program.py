@@ -1,4 +1,4 @@
-"""A network as the flat arrays of ``layout``, if the kernels can take it: layers on the CPU, of known bases."""
+"""A network as the flat arrays of ``layout``, if the kernels can take it: layers of known bases, and products."""
 
 from itertools import accumulate
 from weakref import WeakKeyDictionary
@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from ..bases.basis import Basis
+from ..bases.elementary import InverseSquareRoot, Square
 from ..bases.expression import Expr
 from ..bases.gaussian import Gaussian
 from ..bases.recognise import expression_of
 from ..network.graph import Network
+from ..network.nodes import Layer, Normalised, Product
 from ..numerics.interval import Interval
 from . import layout as at
 from .layout import LANES, Array, Program, Work
@@ -19,6 +21,7 @@ from .layout import LANES, Array, Program, Work
 #: The most weights of a network that the kernels take. Beyond that, torch's matrix products are faster.
 _WEIGHTS = 2**21
 _LOGISTIC_SUPPORT = 20.001  # kernels.tables relies on its being 20 after rounding, and on a Gaussian's support
+_KINDS: dict[type, int] = {Gaussian: at.GAUSSIAN, Square: at.SQUARE, InverseSquareRoot: at.INVERSE_ROOT}
 
 _programs: WeakKeyDictionary[Network, Program | None] = WeakKeyDictionary()
 
@@ -29,8 +32,16 @@ def program_of(network: Network) -> Program | None:
     return _programs[network]
 
 
+def can_search(network: Network) -> bool:
+    """Whether the ascent and the splits can take it too. They know no product, and no part of a normalisation."""
+    bases = (basis for edges in network.outgoing.values() for basis in edges.bases)
+    return network.only_layers and not any(isinstance(basis, Square | InverseSquareRoot) for basis in bases)
+
+
 def _suits(network: Network) -> bool:
-    if network.device.type != "cpu" or not network.only_layers or not network.layers:
+    if network.device.type != "cpu" or not network.layers:
+        return False
+    if not all(isinstance(node, Layer) or type(node) in (Product, Normalised) for node in network.nodes[1:]):
         return False
     widths = [
         node.size * (1 + network.outgoing[i].size if i in network.outgoing else 1)
@@ -42,8 +53,8 @@ def _suits(network: Network) -> bool:
 
 
 def _kind_of(basis: Basis) -> int | None:
-    if type(basis) is Gaussian:
-        return at.GAUSSIAN
+    if type(basis) in _KINDS:
+        return None if isinstance(basis, InverseSquareRoot) and basis.order else _KINDS[type(basis)]
     if basis.pieces() is not None:
         return at.PIECES
     return None if (logistic := _logistic(basis)) is None else logistic[0]
@@ -87,7 +98,7 @@ class _Builder:
         self._data: list[Array] = [np.zeros(0)]
         self._starts = list(accumulate((padded(node.size) for node in network.nodes), initial=0))
         self._neurons = np.zeros((7, self._starts[-1]))
-        self._nodes = np.zeros((len(network.nodes) + 1, at.READ + 1), np.int64)
+        self._nodes = np.zeros((len(network.nodes) + 1, at.COLUMNS), np.int64)
         self._scales = np.ones(len(network.nodes))
 
     def finish(self) -> Program:
@@ -96,7 +107,9 @@ class _Builder:
         for index in range(len(network.nodes)):
             self._add_features(index)
             self._add_terms(index)
+            self._add_factors(index)
             nodes[index + 1, [at.TERM, at.BLOCK]] = len(self._terms), len(self._blocks)
+        nodes[network.after_products, at.CUT] = 1
         terms, blocks = np.array(self._terms, np.int64).reshape(-1, 4), np.array(self._blocks, np.int64).reshape(-1, 7)
         weights, data = np.concatenate(self._weights), np.concatenate([*self._data, np.zeros(LANES)])
         bias, least_error, most_error, lowest, highest, start, end = self._neurons
@@ -129,6 +142,8 @@ class _Builder:
             slice(own[at.NEURON], own[at.NEURON] + node.size),
         )
         own[[at.SIZE, at.CURVED, at.STRIDE]] = node.size, bool(curved), node.size if curved else padded(node.size)
+        if bases and all(type(basis) is InverseSquareRoot for basis in bases):
+            own[at.CURVED] = at.GRADED
         own[at.ROWS] = 1 + sum(basis.size for basis in bases)
         own[at.SITE] = index > 0 and (bool(bases) or node.limits is not None)
         own[at.TIGHTEN] = network.worth_tightening(index) or (
@@ -145,6 +160,8 @@ class _Builder:
             kind, breaks, degree = _kind_of(basis), 0, 0
             if isinstance(basis, Gaussian) and basis.support is not None:
                 data, support = torch.cat([basis.centres, 1 / basis.widths], -1).flatten(1), basis.support
+            elif kind in (at.SQUARE, at.INVERSE_ROOT):
+                data, support = torch.zeros(1, 0), Interval(*torch.tensor([[-np.inf], [np.inf]]))
             elif (pieces := basis.pieces()) is not None:
                 data = torch.cat([field.flatten(1) for field in pieces], 1)
                 support = Interval(pieces.breaks[:, 0], pieces.breaks[:, -1])
@@ -168,6 +185,12 @@ class _Builder:
             if self._scales[index] > 1e50:  # polylines alone
                 self._scales[index] = float((ends[:, 1] - ends[:, 0]).max()) / 4 + 1e-300
         self._neurons[3:5, part] = [[-np.inf], [np.inf]] if node.limits is None else torch.stack(node.limits).numpy()
+
+    def _add_factors(self, index: int) -> None:
+        if isinstance(node := self._network.nodes[index], Product):
+            kind = node.kind if isinstance(node, Normalised) and node.kind.epsilon else None
+            norm = self._stored(torch.tensor([kind.epsilon, kind.centred], dtype=torch.float64)) if kind else -1
+            self._nodes[index, [at.PRODUCT, at.LEFT, at.RIGHT, at.NORM]] = 1, node.left, node.right, norm
 
     def _add_terms(self, index: int) -> None:
         if (layer := self._network.layers.get(index)) is None:
@@ -213,6 +236,8 @@ def work_for(program: Program, reach: bool = False) -> Work:
         table_end=np.zeros(count, np.int64),
         density=np.zeros(count),
         fewest=np.zeros(count),
+        loose=np.zeros(count),
+        cut=np.zeros(count),
         gradients=np.zeros((at.PLANES, neurons)),
         choices=np.zeros((at.PLANES, neurons)),
         gram=np.zeros((at.PLANES, at.PLANES)),

@@ -6,7 +6,8 @@ from . import layout as at
 from .ascent import ascend
 from .lanes import fill, inlined, kernel
 from .layout import INTERVALS, KEEP, Array, Program, Work
-from .passes import backward, measure
+from .passes import backward, by_chords, measure
+from .products import narrow_product
 from .tables import kinks_inside, tabulate
 
 
@@ -23,6 +24,8 @@ def settle(program: Program, work: Work, count: int, efforts: Array, spec: Array
             measure(program, work, k)
         if k == count:
             break
+        if own[at.PRODUCT]:
+            narrow_product(program, work, k)
         for j in range(own[at.SIZE] if k and efforts[k] > KEEP else 0):
             i = own[at.NEURON] + j
             if not _bends(program, own, j, work.lower[i], work.upper[i]):  # a ReLU that was stable already
@@ -30,12 +33,14 @@ def settle(program: Program, work: Work, count: int, efforts: Array, spec: Array
                 _note_reach(work, i)
                 continue
             spec[j], inherited = 1.0, kinked and work.lower[i] > -math.inf
-            lower, upper = backward(program, work, k, spec, k, k, at.CHORDS)
+            lower, upper = work.lower[i], work.upper[i]
+            if not own[at.PRODUCT]:
+                lower, upper = backward(program, work, k, spec, k, k, at.CHORDS)
             work.interval_width[i] = upper - lower
             lower, upper = max(lower, work.lower[i], program.lowest[i]), min(upper, work.upper[i], program.highest[i])
             if own[at.TIGHTEN] and efforts[k] > INTERVALS and _bends(program, own, j, lower, upper):
                 if not inherited:  # on a subproblem, chords add too little to tangents to be worth a pass
-                    low, high = backward(program, work, k, spec, k, 1, at.CHORDS)
+                    low, high = by_chords(program, work, k, spec, k)
                     lower, upper = max(lower, low), min(upper, high)
                 for sign in (1.0, -1.0):
                     if (kinked or efforts[k] > 0) and _bends(program, own, j, lower, upper):

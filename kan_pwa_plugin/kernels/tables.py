@@ -14,6 +14,7 @@ from .layout import LANES, Array, Program, Work
 _GAUSSIAN_TAIL = 60.0  # as in bases.gaussian, and so is the error that covers it
 _BEYOND_GAUSSIAN = 4.8e-6  # e^(−3.5²), the most that a Gaussian reaches outside its support
 _BEYOND_LOGISTIC = 5e-8  # 20·e^(−20), the most that a logistic function is from its asymptote outside its support
+_GRADED_CELLS = 60  # with which the error is about 1/2400 of the least value
 _SAFETY = 1 + 2.0**-30
 
 
@@ -33,7 +34,10 @@ def tabulate(program: Program, work: Work, node: int) -> None:
     for i in range(own[at.SIZE]):
         grid = grids[own[at.NEURON] + i]
         if own[at.CURVED]:
-            count, step, tails = _curved_points(program, work, node, i, free)
+            if own[at.CURVED] == at.GRADED:
+                count, step, tails = _graded_points(work, node, own[at.NEURON] + i, free), 0.0, False
+            else:
+                count, step, tails = _curved_points(program, work, node, i, free)
             grid[at.TABLE], grid[at.DOWN], grid[at.ALONG], grid[at.POINTS] = free, count, 1, count
             free += count * rows
         else:
@@ -53,6 +57,12 @@ def tabulate(program: Program, work: Work, node: int) -> None:
                 _gaussians(table, grid, basis, program.data, data, work.error[first:], stride, step, tails)
             elif basis[at.KIND] == at.PIECES:
                 _pieces(table, grid, basis, program.data, data, work.error[first:], stride, step, work.gram[0])
+            elif basis[at.KIND] == at.SQUARE:
+                for p in range(grid[at.TABLE], grid[at.TABLE] + count, LANES):
+                    store(table, p + basis[at.ROW] * count, load(table, p) * load(table, p))
+                work.error[first] = step * step / 4 * _SAFETY
+            elif basis[at.KIND] == at.INVERSE_ROOT:
+                work.error[first] = _inverse_root(table, grid, basis)
             else:
                 work.error[first] = _logistic(
                     table, grid, basis, program.data[data], program.data[data + 1], step, tails
@@ -97,6 +107,32 @@ def _curved_points(program: Program, work: Work, node: int, i: int, start: int) 
             table[start + p] = kink
             even += 1
     return count, step * _SAFETY + 2.0**-49 * max(abs(first), abs(last)), before + after > 0
+
+
+@inlined
+def _graded_points(work: Work, node: int, i: int, start: int) -> int:
+    """Write points that are evenly spaced in z^(−1/4), which gives 1/√z equal errors. Return their number."""
+    lower, upper, table = work.lower[i], work.upper[i], work.table
+    first, last = 1 / math.sqrt(math.sqrt(lower)), 1 / math.sqrt(math.sqrt(upper))
+    wanted = max(_GRADED_CELLS * (first / last - 1), work.fewest[node])
+    count = ((int(wanted) if wanted < at.MOST_POINTS else at.MOST_POINTS) + LANES) // LANES * LANES
+    table[start] = lower
+    for p in range(1, count - 1):
+        z = 1 / (first + (last - first) * p / (count - 1)) ** 4
+        table[start + p] = min(z, upper) if z > table[start + p - 1] else table[start + p - 1]
+    table[start + count - 1] = upper
+    return count
+
+
+@inlined
+def _inverse_root(table: Array, grid: Array, basis: Array) -> float:
+    """Return the error, which is that of ``bases.elementary.InverseSquareRoot``."""
+    points, count, error = grid[at.TABLE], grid[at.POINTS], 0.0
+    for p in range(points, points + count):
+        table[p + basis[at.ROW] * count] = value = 1 / math.sqrt(table[p])
+        if p + 1 < points + count:
+            error = max(error, value * min(3 / 32 * ((table[p + 1] - table[p]) / table[p]) ** 2, 1.0))
+    return error * _SAFETY if table[points] > 0 else math.inf
 
 
 @inlined

@@ -140,6 +140,15 @@ class Network:
     def relaxed_nodes(self) -> set[int]:
         return set().union(*map(self.relaxed_sources, range(len(self.nodes))))
 
+    @cached_property
+    def after_products(self) -> list[int]:
+        """The nodes with curves that are products, or linear in one."""
+        tainted: set[int] = set()
+        for index, node in enumerate(self.nodes):
+            if node.factors or any(term.source in tainted - self.outgoing.keys() for term in node.linear):
+                tainted.add(index)
+        return sorted(tainted & self.outgoing.keys())
+
     def worth_tightening(self, index: int) -> bool:
         """Whether something is relaxed on this node's range, and a backward pass could beat its interval."""
         spared = self.is_wide_elementwise(index) or self.is_wide_sparse(index)

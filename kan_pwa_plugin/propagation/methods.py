@@ -212,7 +212,7 @@ def best_slopes(
     bound, slopes = backward(relaxation, objective).bound, CHORDS
     # Where a variance can vanish, the planes around a product are far wider than its range. Try the ranges alone,
     # behind ever later products.
-    cuts = [index for index in _after_products(relaxation.network) if index < objective.node]
+    cuts = [index for index in relaxation.network.after_products if index < objective.node]
     if cuts and not _has_wide_product(relaxation):
         cuts = []
     chosen = torch.zeros_like(bound)
@@ -232,15 +232,6 @@ def best_slopes(
         slopes = ascend(relaxation, objective, slopes, steps, deadline).slopes
         bound = torch.maximum(bound, backward(relaxation, objective, slopes).bound)
     return bound, slopes
-
-
-def _after_products(network: Network) -> list[int]:
-    """The nodes with curves that are products, or linear in one."""
-    tainted: set[int] = set()
-    for index, node in enumerate(network.nodes):
-        if node.factors or any(term.source in tainted - network.outgoing.keys() for term in node.linear):
-            tainted.add(index)
-    return sorted(tainted & network.outgoing.keys())
 
 
 def _has_wide_product(relaxation: Relaxation) -> bool:

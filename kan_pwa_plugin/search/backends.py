@@ -22,7 +22,7 @@ from ..branching.torch_subproblems import TorchSubproblems
 from ..branching.trees import Trees
 from ..clock import Deadline
 from ..kernels.compilation import Kernels, kernels
-from ..kernels.program import program_of
+from ..kernels.program import can_search, program_of
 from ..kernels.running import Compiled, compiled
 from ..network.editing import with_constraints
 from ..network.graph import Network
@@ -92,7 +92,7 @@ class Backend:
     ) -> Tensor:
         """The same bounds [box, spec] for many boxes, a modest number at a time."""
         size = max(1, _BATCH_ELEMENTS * (64 if box.lower.is_cuda else 1) // network.widest)
-        code = None if method.steps or inputs else self.code_for(network)
+        code = None if method.steps or inputs else self.code_for(network, searching=False)
         size, parts = size if code is None else max(size, _ROUND_COST // code.cost), []
         with task("Bounding boxes", count := len(box.lower)) as advance:
             for part in (slice(start, start + size) for start in range(0, count, size)):
@@ -122,8 +122,8 @@ class Backend:
         neurons = NeuronSplitting(TorchSubproblems(cut, root.objective), cut, bounds, memory // (1 + len(kinds)), start)
         return BranchAndBound([neurons, *kinds])
 
-    def code_for(self, network: Network) -> Compiled | None:
-        """The network as the kernels take it, if they serve it."""
+    def code_for(self, network: Network, searching: bool = True) -> Compiled | None:
+        """The network as the kernels take it, if they serve it. Some they take for one pass, but not for ``searching``."""
         return None
 
     def bound(
@@ -154,8 +154,10 @@ class CompiledBackend(Backend):
     def __init__(self, deadline: Deadline) -> None:
         self._deadline = deadline
 
-    def code_for(self, network: Network) -> Compiled | None:
-        return None if program_of(network) is None or self._kernels is None else compiled(network, self._kernels)
+    def code_for(self, network: Network, searching: bool = True) -> Compiled | None:
+        if (searching and not can_search(network)) or program_of(network) is None or self._kernels is None:
+            return None
+        return compiled(network, self._kernels)
 
     def ranges(self, network: Network, box: Interval, method: Method, deadline: Deadline) -> Relaxation:
         if self.code_for(network) is None:
