@@ -123,7 +123,7 @@ class Backend:
         return BranchAndBound([neurons, *kinds])
 
     def code_for(self, network: Network, searching: bool = True) -> Compiled | None:
-        """The network as the kernels take it, if they serve it. Some they take for one pass, but not for ``searching``."""
+        """The network as the kernels take it, or None. Some they take for one pass, but not for ``searching``."""
         return None
 
     def bound(
