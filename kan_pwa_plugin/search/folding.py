@@ -35,7 +35,9 @@ def folded(network: Network, box: Interval) -> Network:
     except DomainError:
         return network
     ranges, last = relaxation.ranges, len(network.nodes) - 1
-    live = [varies(bounds)[0] | (index in (0, last)) for index, bounds in enumerate(ranges)]
+    # An entry that is zero but for rounding has no size of its own to be compared with.
+    noise = [tuning.CONSTANT_WIDTH * bounds.magnitude.max() for bounds in ranges]
+    live = [(bounds.width[0] > noise[index]) | (index in (0, last)) for index, bounds in enumerate(ranges)]
     for own in live:
         own[0] |= ~own.any()  # no node is empty
     if 2 * sum(int(own.sum()) for own in live[1:]) > neurons:
@@ -43,7 +45,7 @@ def folded(network: Network, box: Interval) -> Network:
     layers = dict(network.layers)
     for index in set(range(1, last + 1)) - layers.keys():
         node = network.nodes[index]
-        if node.curves or (node.spread(ranges) > tuning.CONSTANT_WIDTH * ranges[index].magnitude).any():
+        if node.curves or (node.spread(ranges) > noise[index]).any():
             return network
         layers[index] = linearised_layer(node, ranges)
     for source, edges in network.outgoing.items():

@@ -82,3 +82,10 @@ def test_a_point_is_found_in_a_narrow_valley():
     region = Region(Interval(-torch.ones(1, 2).double(), torch.ones(1, 2).double()))
     x, values = seek_zero(violation, region, region.box.middle, 40, NEVER)
     assert values < 0 and violation(x) == values
+
+
+def test_entries_that_are_zero_but_for_rounding_are_constants():
+    network, box = query(nn.ReLU(), 3)
+    sizes = [node.size for node in folded(network, box).nodes]
+    box.upper[0, 2::3] += 1e-17
+    assert [node.size for node in folded(network, box).nodes] == sizes
