@@ -22,8 +22,13 @@ def _tensors(tree):
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
 
 
+def _holder(tensor):
+    """A sparse tensor has no storage of its own."""
+    return tensor.untyped_storage() if tensor.layout == torch.strided else tensor
+
+
 def _on_gpu(tensor):
-    return hasattr(tensor.untyped_storage(), "on_gpu")
+    return hasattr(_holder(tensor), "on_gpu")
 
 
 class SecondDevice(TorchFunctionMode):
@@ -64,8 +69,8 @@ class SecondDevice(TorchFunctionMode):
         if target is not None:
             result = tree_map(lambda t: t.clone() if _on_gpu(t) != to_gpu else t, result)
         for tensor in _tensors(result) if to_gpu else ():
-            if not any(tensor.untyped_storage() is other.untyped_storage() for other in given):
-                tensor.untyped_storage().on_gpu = True
+            if not any(_holder(tensor) is _holder(other) for other in given):
+                _holder(tensor).on_gpu = True
         return result
 
     def _check(self, name, args, given):

@@ -153,7 +153,7 @@ def weighted_sums(
 
 def _exact_slopes(basis: Basis, edges: OutgoingEdges, bounds: Interval) -> Interval:
     """[box, neuron, basis] for one of a normalisation's own functions."""
-    derived = edges.with_basis(slopes_of(basis))
+    derived = edges.with_basis(slopes_of(basis).to(bounds.lower.device) if bounds.lower.is_cuda else slopes_of(basis))
     try:
         return Table.on(derived, grid(derived, bounds, 8), "").each
     except DomainError:

@@ -85,7 +85,7 @@ def test_an_abstraction_is_saved_described_and_used(cli):
 
 def test_compare(cli):
     compared = json.loads(cli("compare demo.onnx --radius 0.01 --pieces 2 --timeout 900 --json").out)
-    assert len({(row["method"], row["on"]) for row in compared["rows"]}) == 11
+    assert len({(row["method"], row["on"]) for row in compared["rows"]}) == 14
     for row in compared["rows"]:
         assert row["status"] in ("done", "optimal")
         assert row["lower"] <= compared["attained_lower"] <= compared["attained_upper"] <= row["upper"]
