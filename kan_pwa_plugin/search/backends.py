@@ -198,7 +198,8 @@ class CompiledBackend(Backend):
         goal: float = math.inf,
     ) -> Root:
         count = len(network.nodes) if whole else objective.node
-        code = self.code_for(network) if method.linear and not deadline.passed else None
+        searching = method != CROWN._replace(density=method.density)
+        code = self.code_for(network, searching) if method.linear and not deadline.passed else None
         if code is None or (linear := linear_bounds(code, network, box, objective, method, count)) is None:
             return super().bound(network, box, objective, method, deadline, known, whole, goal)
         loose, relaxation = linear.bound[:0, 0].long(), Relaxation(network, method.density)

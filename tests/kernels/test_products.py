@@ -88,3 +88,12 @@ def test_bounds_are_as_tight_as_the_reference(name, radius):
         theirs = kp.bounds(network, box.lower[0], box.upper[0])
     assert_contains(ours, *attained(network, box, 300, 10), 1e-12)
     assert width(ours) <= 1.03 * width(theirs)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_constraint_keeps_every_input_that_meets_it(name):
+    network, random = network_of(name), np.random.default_rng(0)
+    x = random.uniform(0.2, 0.8, (2000, network.inputs))
+    y = network(x[x.mean(1) <= 0.5])
+    found = kp.bounds(network, 0.2, 0.8, constraints=(np.ones((1, network.inputs)), [network.inputs / 2]))
+    assert_contains(found, y.min(0), y.max(0), 0)
