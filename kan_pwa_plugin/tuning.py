@@ -19,6 +19,8 @@ WIDEST_FORM = 160
 #: the affine pass serves up to ``COSTLY_SHORT_RANGE``.
 COSTLY_NODE = 2**17
 COSTLY_SHORT_RANGE = 2.0
+#: In a search, a second thread of torch gains more than a tenth only from so many basis values at a node.
+THREADED_NODE = 2**8
 #: A range of this width, relative to its size, is a constant's. No backward pass is spent on it.
 CONSTANT_WIDTH = 1e-9
 #: A piecewise linear network of up to so many neurons also gets a MILP, after so many seconds of branching on many

@@ -15,7 +15,7 @@ from ..branching.branch_and_bound import Attack
 from ..branching.effort import Effort
 from ..branching.subproblems import has_few_inputs
 from ..clock import Deadline, interrupted
-from ..cores import Crowding
+from ..cores import Crowding, torch_threads
 from ..network.graph import Network
 from ..progress import task
 from ..propagation.backward import Slopes
@@ -76,15 +76,18 @@ class Search:
         self.incumbents = (
             Incumbents(*problem[:3]) if problem.outputs is None else FeasibleIncumbents(*problem[:3], problem.outputs)
         )
-        self.incumbents.explore(effort.deadline.share(0.15))
+        self._small = problem.network.widest < tuning.THREADED_NODE
+        with torch_threads(alone=self._small):
+            self.incumbents.explore(effort.deadline.share(0.15))
         self.bounds = [-math.inf] * len(problem.specs)
 
     def open(self, method: Method = ALPHA_CROWN, goal: float = math.inf) -> Root:
         """The bounds that need no branching."""
         (network, region, specs, outputs), deadline = self.problem, self.effort.deadline
-        root = self.backend.root(
-            network, region.box, specs[None], method, deadline, region.polytope, outputs, goal=goal
-        )
+        with torch_threads(alone=self._small):
+            root = self.backend.root(
+                network, region.box, specs[None], method, deadline, region.polytope, outputs, goal=goal
+            )
         self.bounds = root.bound[0].tolist()
         return root
 
@@ -97,7 +100,8 @@ class Search:
         def attack(points: Tensor, owner: Tensor, thorough: bool) -> None:
             self.incumbents.offer(points, owner + first, deadline, thorough)
 
-        with task("Branch and bound", deadline.remaining if math.isfinite(deadline.remaining) else None) as advance:
+        seconds = deadline.remaining if math.isfinite(deadline.remaining) else None
+        with torch_threads(alone=self._small), task("Branch and bound", seconds) as advance:
             shown = deadline.elapsed
             for bounds in rounds(root, goal, attack, share, tuning.SEARCH_MEMORY, self.backend, self.effort):
                 self.bounds[own] = map(max, self.bounds[own], bounds)
